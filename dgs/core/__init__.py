@@ -1,0 +1,1 @@
+"""Errors, progress, seeds and kernel compilation: what every other folder needs."""

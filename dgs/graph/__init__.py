@@ -1,0 +1,1 @@
+"""From an edge table to row blocks: ids, locality order and components."""

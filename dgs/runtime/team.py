@@ -1,0 +1,100 @@
+"""The verbs that a back end provides.
+
+A team is a fixed group of processes, its members. The driver calls `Team.run`, which runs one function on every
+member at once. Inside that call the members may talk to each other through the collectives of `Member`; all of them
+must then make the same collective calls in the same order. In process, the team has a single member.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, Self, TypeVar
+
+from dgs.core.errors import RunError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class MemberLost(RunError):
+    """A member died or froze. The team's state is gone; the job can start again on a new team."""
+
+
+class Member(ABC):
+    """One process's share of a job."""
+
+    def __init__(self, rank: int, size: int, threads: int) -> None:
+        self.rank = rank
+        self.size = size
+        self.threads = threads
+        self.state: dict[str, Any] = {}
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="dgs")
+
+    @abstractmethod
+    def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
+        """Collective: send `outgoing[r]` to member r, and return what each member sent here, in rank order.
+
+        Values are anything that pickles. Received arrays may be read-only or shared with the sender, so a sender
+        must not change an array afterwards.
+        """
+
+    @abstractmethod
+    def progress(self, message: str) -> None:
+        """Show a progress line on the driver. Only member 0 is heard."""
+
+    def share(self, value: Item) -> list[Item]:
+        """Collective: every member's value, in rank order."""
+        return self.exchange([value] * self.size)
+
+    def decide(self, value: Item, function: Callable[[list[Item]], Result]) -> Result:
+        """Collective: member 0 applies `function` to every member's value, and all get its result.
+
+        Computing it once keeps the members in step even where their processors round differently.
+        """
+        values = self.exchange([value] + [None] * (self.size - 1))
+        return self.share(function(values) if self.rank == 0 else None)[0]  # type: ignore[return-value]
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Apply `function` to each item on this member's threads. It must not call `map` or a collective."""
+        items = list(items)
+        if self.threads == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        futures = [self._pool.submit(function, item) for item in items]
+        try:
+            wait(futures)
+            return [future.result() for future in futures]
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        self.state.clear()
+
+
+class Team(ABC):
+    """The driver's handle on the members."""
+
+    size: int
+
+    @abstractmethod
+    def run_each(self, function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
+        """Call `function(member, *arguments[member.rank])` on every member, with one BLAS thread in each thread.
+
+        `function` is a module-level function. Results come in rank order. If a member raises, the others are
+        released from their collectives and the error of the lowest such rank is raised here.
+        """
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the members' state. Closing twice is harmless."""
+
+    def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """`run_each` with the same arguments for every member."""
+        return self.run_each(function, [arguments] * self.size)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
