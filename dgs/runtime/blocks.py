@@ -26,6 +26,8 @@ class Block:
     components: np.ndarray | None = None
     # Its rows of the basis: float64, C-contiguous, with no columns until there is one.
     u: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    # The model's values for each node, by name: float64 vectors, stored with a run.
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
     # What an algorithm keeps between calls.
     scratch: dict[str, Any] = field(default_factory=dict)
 
