@@ -8,9 +8,11 @@ must then make the same collective calls in the same order. In process, the team
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 from dgs.core.errors import RunError
+from dgs.runtime.machine import peak_memory
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,8 +22,21 @@ class MemberLost(RunError):
     """A member died or froze. The team's state is gone; the job can start again on a new team."""
 
 
+@dataclass(frozen=True)
+class Traffic:
+    """What a team has done so far."""
+
+    calls: int  # rounds between the driver and the members
+    exchanges: int  # rounds among the members
+    bytes_sent: list[int]  # by the driver, then by each member
+    peaks: list[int]  # of resident memory, in bytes and in the same order
+
+
 class Member(ABC):
     """One process's share of a job."""
+
+    exchanges = 0
+    bytes_sent = 0
 
     def __init__(self, rank: int, size: int, threads: int) -> None:
         self.rank = rank
@@ -76,6 +91,9 @@ class Team(ABC):
     """The driver's handle on the members."""
 
     size: int
+    lost = False  # the members' state is gone, and every call raises `MemberLost`
+    calls = 0
+    bytes_sent = 0
 
     @abstractmethod
     def run_each(self, function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
@@ -93,8 +111,16 @@ class Team(ABC):
         """`run_each` with the same arguments for every member."""
         return self.run_each(function, [arguments] * self.size)
 
+    def traffic(self) -> Traffic:
+        exchanges, sent, peaks = zip(*self.run(_counters), strict=True)
+        return Traffic(self.calls, exchanges[0], [self.bytes_sent, *sent], [peak_memory(), *peaks])
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _counters(member: Member) -> tuple[int, int, int]:
+    return member.exchanges, member.bytes_sent, peak_memory()

@@ -1,0 +1,173 @@
+"""The Dask back end: finding workers, and noticing when they go."""
+
+import contextlib
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client
+from distributed.versions import VersionMismatchWarning
+
+from dgs.core.errors import InputError, RunError
+from dgs.core.progress import progress
+from dgs.runtime.backend import Backend, Capacity
+from dgs.runtime.owner import Owners, list_workers, on_loop
+from dgs.runtime.remote import DaskTeam
+from dgs.runtime.team import MemberLost, Team
+
+Workers = dict[str, dict[str, Any]]  # what the scheduler knows of each address
+
+_TIMEOUTS = {"connect": "10s", "workers": "20s", "silence": "60s"}
+_NO_LIMIT = 2**62
+
+
+def timeout(name: str) -> float:
+    """Seconds, from `dgs.timeouts` in Dask's configuration."""
+    return parse_timedelta(dask.config.get(f"dgs.timeouts.{name}", _TIMEOUTS[name]))
+
+
+class DaskBackend(Backend):
+    distributed = True
+
+    def __init__(self, client: Client, owns_client: bool = False) -> None:
+        if not isinstance(client, Client) or client.asynchronous:
+            raise InputError(f"client= takes a synchronous distributed.Client, not {client!r}")
+        if client.status != "running":
+            raise InputError("client= is closed: connect a new distributed.Client")
+        super().__init__()
+        self._client = client
+        self._owns_client = owns_client
+        self._address = client.scheduler.address
+        self._expected = 1  # how many workers are worth waiting for
+        self._silent: dict[str, float] = {}  # the last heartbeats of workers that froze
+
+    @classmethod
+    def connect(cls, address: str | None, scheduler_file: str | os.PathLike[str] | None) -> "DaskBackend":
+        if scheduler_file is not None:
+            address = _read_address(Path(scheduler_file))
+        if not address:
+            raise InputError("--scheduler needs an address, such as tcp://host:8786")
+        try:
+            with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
+                return cls(Client(address, timeout=timeout("connect"), set_as_default=False), owns_client=True)
+        except ValueError as error:
+            raise InputError(f"{address!r} is no scheduler address ({error}): write it as tcp://host:8786") from error
+        except (OSError, TypeError, RuntimeError) as error:  # the last two are how Dask refuses TLS settings
+            raise RunError(
+                f"cannot reach the scheduler at {address} ({error}): "
+                "check that it is running, its address, and the TLS settings if it has any"
+            ) from error
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        count = len(self._await_workers())
+        return f"{count} worker{'s' * (count != 1)} of {self._address}"
+
+    def capacity(self) -> list[Capacity]:
+        return [
+            Capacity(worker["nthreads"], worker["memory_limit"] or _NO_LIMIT, worker["metrics"].get("memory", 0))
+            for worker in self._await_workers().values()
+        ]
+
+    def close(self) -> None:
+        super().close()
+        if self._owns_client:
+            with contextlib.suppress(OSError):  # the scheduler is gone
+                self._client.close(timeout=2)
+
+    def _new_team(self) -> Team:
+        addresses = list(self._await_workers())
+        self._expected = len(addresses)
+        owners = Owners(self._client, addresses, self._watch(addresses))
+        return DaskTeam(owners, owners.connect())
+
+    def _await_workers(self) -> Workers:
+        """The usable workers. Replacements for lost ones get some time to arrive."""
+        start = time.monotonic()
+        demand = None
+        try:
+            while len(workers := self._usable_workers()) < self._expected:
+                waited = time.monotonic() - start
+                if waited > self._patience():
+                    break
+                if demand is None and waited > 2:
+                    progress(f"waiting for workers at {self._address}: {len(workers)} of {self._expected} are there")
+                    demand = self._client.submit(int, pure=False)  # an adaptive cluster starts none without a task
+                time.sleep(0.05)
+        finally:
+            if demand is not None:
+                demand.release()
+        if not workers:
+            raise RunError(
+                f"the cluster at {self._address} has no workers after {self._patience():g} s: start some with "
+                "`dask worker`, or wait longer with DASK_DGS__TIMEOUTS__WORKERS=10m"
+            )
+        self._expected = min(self._expected, len(workers))
+        return workers
+
+    def _patience(self) -> float:
+        return timeout("workers")
+
+    def _usable_workers(self) -> Workers:
+        return {
+            address: worker
+            for address, worker in sorted(self._workers().items())
+            if worker["status"] == "running" and worker["last_seen"] != self._silent.get(address)
+        }
+
+    def _workers(self) -> Workers:
+        try:
+            return on_loop(self._client, list_workers(self._client), _countdown(timeout("silence")))
+        except (OSError, RuntimeError) as error:
+            raise RunError(
+                f"lost the scheduler at {self._address} ({error}): run the same command again once it is back"
+            ) from error
+
+    def _watch(self, addresses: list[str]) -> Callable[[], None]:
+        """A check to make twice a second. It counts checks, so that a suspended driver blames nobody."""
+        heard = dict.fromkeys(addresses, (0.0, 0))
+        silence = timeout("silence")
+
+        def check() -> None:
+            workers = self._workers()
+            for address, (last_seen, misses) in heard.items():
+                if address not in workers:
+                    raise MemberLost(f"worker {address} was lost")
+                now = workers[address]["last_seen"]
+                heard[address] = (now, misses + 1 if now == last_seen else 0)
+                if now == last_seen and misses > 2 * silence:
+                    self._silent[address] = last_seen
+                    raise MemberLost(f"worker {address} has been silent for {silence:g} s")
+
+        return check
+
+
+def _countdown(seconds: float) -> Callable[[], None]:
+    ticks = iter(range(round(2 * seconds)))
+
+    def tick() -> None:
+        if next(ticks, None) is None:
+            raise TimeoutError(f"no answer for {seconds:g} s")
+
+    return tick
+
+
+def _read_address(path: Path) -> str:
+    """A scheduler that was started just before us may not have written its file yet."""
+    deadline = time.monotonic() + timeout("connect")
+    while True:
+        try:
+            return json.loads(path.read_text())["address"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline:
+                cause = error.strerror if isinstance(error, OSError) else "it holds no scheduler address"
+                raise InputError(
+                    f"{path}: {cause}. Give the file that `dask scheduler --scheduler-file` writes"
+                ) from error
+        time.sleep(0.1)
