@@ -1,0 +1,123 @@
+"""From pieces of an edge table to the symmetric weight matrix, with its rows in id order."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from scipy.sparse import csr_array
+
+from dgs.core.compile import kernel
+from dgs.core.errors import InputError
+from dgs.graph.halo import Halo, first_rows, route
+from dgs.graph.ids import number_ids
+from dgs.io.edges import Piece
+from dgs.runtime.team import Member
+
+_MAX_ENTRIES = 2**31 - 1
+
+
+@dataclass(frozen=True, eq=False)
+class RankedRows:
+    """A member's run of the nodes in id order. Columns are ranks."""
+
+    firsts: np.ndarray
+    ids: pa.Array
+    adjacency: csr_array
+
+
+def assemble(
+    member: Member, pieces: Sequence[Piece], nodes: Sequence[pa.Array], id_type: pa.DataType
+) -> tuple[RankedRows, int, int]:
+    """Collective: the rows, how many pairs were listed more than once, and how many of those with several weights.
+
+    The largest weight of a pair wins, so neither the order of the input nor listing both directions matters.
+    """
+    edges = member.map(lambda piece: piece.read(), pieces)
+    weights = [np.ones(len(part.src)) if part.weight is None else part.weight for part in edges]
+    numbering = number_ids(member, [*(part.src for part in edges), *(part.dst for part in edges), *nodes], id_type)
+    count = len(edges)
+    del edges
+    pa.default_memory_pool().release_unused()
+
+    firsts, ids = numbering.firsts, numbering.ids
+    src, dst = (np.concatenate([np.empty(0, np.int32), *numbering.ranks[at : at + count]]) for at in (0, count))
+    weight = np.concatenate([np.empty(0), *weights])
+    del numbering, weights
+    arcs = [route(member, firsts, src, dst, weight), route(member, firsts, dst, src, weight)]
+    del src, dst, weight
+    if sum(len(rows) for rows, _, _ in arcs) > _MAX_ENTRIES:
+        raise InputError("One process would hold over a billion edges, which is the limit. Use more --workers.")
+
+    first = int(firsts[member.rank])
+    shape = (len(ids), int(firsts[-1]))
+    matrix = csr_array(_bucket(*arcs[0], *arcs[1], first, len(ids)), shape)
+    del arcs
+    matrix.sort_indices()
+    kept, repeated, conflicting = _merge_repeats(matrix.indptr, matrix.indices, matrix.data, first)
+    matrix = csr_array((matrix.data[:kept], matrix.indices[:kept], matrix.indptr), shape)
+    return RankedRows(firsts, ids, matrix), repeated, conflicting
+
+
+def keep_rows(member: Member, rows: RankedRows, keep: np.ndarray) -> RankedRows:
+    """Collective: the graph on the nodes to `keep`, which have no edge to the others."""
+    firsts = first_rows(member, int(keep.sum()))
+    ranks = np.cumsum(keep, dtype=np.int32) + int(firsts[member.rank]) - 1
+    kept = rows.adjacency[np.flatnonzero(keep)]
+    halo = Halo(member, rows.firsts, kept.indices)
+    adjacency = csr_array((kept.data, halo.extend(ranks)[halo.columns], kept.indptr), (kept.shape[0], firsts[-1]))
+    return RankedRows(firsts, rows.ids.filter(keep), adjacency)
+
+
+@kernel
+def _bucket(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    back_rows: np.ndarray,
+    back_columns: np.ndarray,
+    back_weights: np.ndarray,
+    first: int,
+    count: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A counting sort of arcs and reversed arcs into CSR. It keeps repeats, which SciPy's would add up."""
+    ends = np.zeros(count + 2, np.int32)
+    for row in rows:
+        ends[row + 2] += 1
+    for arc, row in enumerate(back_rows):
+        ends[row + 2] += row + first != back_columns[arc]
+    for row in range(count):
+        ends[row + 2] += ends[row + 1]
+    indices = np.empty(ends[-1], np.int32)
+    data = np.empty(ends[-1])
+    for arc, row in enumerate(rows):
+        indices[ends[row + 1]] = columns[arc]
+        data[ends[row + 1]] = weights[arc]
+        ends[row + 1] += 1
+    for arc, row in enumerate(back_rows):
+        if row + first != back_columns[arc]:
+            indices[ends[row + 1]] = back_columns[arc]
+            data[ends[row + 1]] = back_weights[arc]
+            ends[row + 1] += 1
+    return data, indices, ends[:-1]
+
+
+@kernel
+def _merge_repeats(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first: int) -> tuple[int, int, int]:
+    """In place on sorted rows: one entry for each pair, and none of weight zero."""
+    kept = repeated = conflicting = entry = 0
+    for row in range(len(indptr) - 1):
+        while entry < indptr[row + 1]:
+            start, column = entry, indices[entry]
+            lowest = highest = data[entry]
+            while entry < indptr[row + 1] and indices[entry] == column:
+                lowest, highest = min(lowest, data[entry]), max(highest, data[entry])
+                entry += 1
+            if column > row + first:
+                repeated += entry - start > 1
+                conflicting += lowest != highest
+            if highest > 0:
+                indices[kept], data[kept] = column, highest
+                kept += 1
+        indptr[row + 1] = kept
+    return kept, repeated, conflicting

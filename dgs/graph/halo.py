@@ -1,0 +1,62 @@
+"""Moving values between the members that own rows. `firsts[r]` is the first row of member r."""
+
+import numpy as np
+
+from dgs.runtime.team import Member
+
+
+class Halo:
+    """The rows of other members that some local entries refer to: the ghosts.
+
+    Local numbering puts a member's own rows first and its ghosts after them. Blocks on one member share memory, so
+    they need no ghosts of each other. Building and refreshing a halo are collectives.
+    """
+
+    def __init__(self, member: Member, firsts: np.ndarray, columns: np.ndarray) -> None:
+        self._member = member
+        first, stop = (int(row) for row in firsts[member.rank : member.rank + 2])
+        self.owned = stop - first
+        remote = np.flatnonzero((columns < first) | (columns >= stop)) if member.size > 1 else np.empty(0, int)
+        self.ghosts, slots = np.unique(columns[remote], return_inverse=True)
+        self.size = self.owned + len(self.ghosts)
+        self.columns = columns - first if first or len(remote) else columns
+        if len(remote):
+            self.columns[remote] = self.owned + slots
+        requests = np.split(self.ghosts, np.searchsorted(self.ghosts, firsts[1:-1]))
+        self.wanted = [rows - first for rows in member.exchange(requests)]
+        self._silent = not any(member.share(len(self.ghosts)))
+
+    def refresh(self, values: np.ndarray) -> None:
+        """Fill the ghost rows of `values`, which has room for them after the member's own."""
+        if self._silent:
+            return
+        row = self.owned
+        for received in self._member.exchange([values[rows] if len(rows) else None for rows in self.wanted]):
+            if received is not None:
+                values[row : row + len(received)] = received
+                row += len(received)
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """`values` of the member's own rows, followed by those of its ghosts."""
+        if len(self.ghosts):
+            values = np.concatenate([values, np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)])
+        self.refresh(values)
+        return values
+
+
+def route(member: Member, firsts: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+    """Collective: send each (row, *values) to the row's owner. Rows come back counted from the member's first."""
+    if member.size == 1:
+        return [rows, *values]
+    owners = (np.searchsorted(firsts, rows, side="right") - 1).astype(np.uint16)
+    order = np.argsort(owners, kind="stable")
+    shares = np.split(order, np.cumsum(np.bincount(owners, minlength=member.size))[:-1])
+    received = member.exchange([[array[share] for array in (rows, *values)] for share in shares])
+    arrays = [np.concatenate(parts) for parts in zip(*received, strict=True)]
+    arrays[0] -= int(firsts[member.rank])
+    return arrays
+
+
+def first_rows(member: Member, rows: int) -> np.ndarray:
+    """Collective: `firsts` when each member owns the `rows` that follow those of the member before."""
+    return np.cumsum([0, *member.share(rows)])

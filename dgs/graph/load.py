@@ -1,0 +1,98 @@
+"""Loading a graph onto a team."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import InputError
+from dgs.core.progress import progress
+from dgs.graph.assemble import assemble, keep_rows
+from dgs.graph.components import label_components
+from dgs.graph.halo import route
+from dgs.graph.partition import partition
+from dgs.io.edges import EdgeSource, Piece
+from dgs.runtime.blocks import Block, Blocks, hold_blocks
+from dgs.runtime.layout import Layout
+from dgs.runtime.team import Member, Team
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The driver's view of a graph whose blocks a team holds."""
+
+    blocks: Blocks
+    nodes: int
+    edges: int  # distinct undirected pairs, without self-loops
+    components: int
+    largest_component: int  # its size
+    self_loops: int
+    max_degree: int
+    # These two count the whole input, also when only its largest component was kept.
+    repeated_pairs: int  # listed more than once, in either direction
+    conflicting_pairs: int  # ... and with more than one weight, of which the largest was kept
+
+    def facts(self) -> dict[str, int]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "blocks"}
+
+
+def load_graph(
+    team: Team, source: EdgeSource, *, extra_nodes: pa.Array | None = None, largest_component: bool = False
+) -> Graph:
+    """Have the members read the pieces, number the nodes, and hold the graph as blocks in locality order."""
+    progress(f"reading {source.name}")
+    nodes = [] if source.nodes is None else source.nodes["node"].chunks
+    nodes += [] if extra_nodes is None else [extra_nodes]
+    if source.rows == 0 and not any(len(ids) for ids in nodes):
+        raise InputError(f"{source.name} has no edges and no nodes. Give a table with a row for each edge.")
+    shares = [
+        (
+            source.pieces[rank :: team.size],
+            [_share(ids, rank, team.size) for ids in nodes],
+            source.id_type,
+            largest_component,
+        )
+        for rank in range(team.size)
+    ]
+    layout, facts = team.run_each(_load, shares)[0]
+    return Graph(Blocks(team, layout), layout.rows, **facts)
+
+
+def _share(ids: pa.Array, rank: int, members: int) -> pa.Array:
+    # A copy, since a slice would be pickled with all that it was cut from.
+    return pa.concat_arrays([ids[len(ids) * rank // members : len(ids) * (rank + 1) // members]])
+
+
+def _load(
+    member: Member, pieces: Sequence[Piece], nodes: list[pa.Array], id_type: pa.DataType, only_largest: bool
+) -> tuple[Layout, dict[str, int]]:
+    rows, repeated, conflicting = assemble(member, pieces, nodes, id_type)
+    layout, blocks = partition(member, rows)
+    components = label_components(member, layout, blocks)
+    if only_largest and components.count > 1:
+        ranks = [block.ranks[block.components == components.largest] for block in blocks]
+        keep = np.zeros(len(rows.ids), bool)
+        keep[route(member, rows.firsts, np.concatenate([np.empty(0, int), *ranks]))[0]] = True
+        layout, blocks = partition(member, keep_rows(member, rows, keep))
+        components = label_components(member, layout, blocks)
+    hold_blocks(member, blocks)
+
+    counts = np.array([count for share in member.share(member.map(_count, blocks)) for count in share])
+    repeated, conflicting = np.sum(member.share((repeated, conflicting)), axis=0).tolist()
+    return layout, {
+        "edges": int(counts[:, 0].sum()) // 2,
+        "components": components.count,
+        "largest_component": components.largest_size,
+        "self_loops": int(counts[:, 1].sum()),
+        "max_degree": int(counts[:, 2].max()),
+        "repeated_pairs": repeated,
+        "conflicting_pairs": conflicting,
+    }
+
+
+def _count(block: Block) -> tuple[int, int, int]:
+    assert block.adjacency is not None
+    loops = block.adjacency.diagonal(block.start) != 0
+    degrees = np.diff(block.adjacency.indptr) - loops
+    return int(degrees.sum()), int(loops.sum()), int(degrees.max())
