@@ -9,6 +9,7 @@ import logging
 import os
 import subprocess
 import sys
+import time
 import weakref
 
 import dask
@@ -41,6 +42,7 @@ class LocalBackend(DaskBackend):
                     silence_logs=logging.CRITICAL,
                 )
                 self._resources.enter_context(cluster)
+                self._resources.callback(_await_empty, cluster)
                 self._resources.callback(_stop, self._processes)
                 self._processes += [self._start(cluster.scheduler_address) for _ in range(workers)]
                 super().__init__(self._resources.enter_context(Client(cluster, set_as_default=False)))
@@ -99,3 +101,10 @@ def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
     for process in processes:
         with process:  # closes its pipe and waits
             pass
+
+
+def _await_empty(cluster: LocalCluster) -> None:
+    """A scheduler that closes before it has seen its workers go complains about them afterwards."""
+    deadline = time.monotonic() + 2
+    while cluster.scheduler.workers and time.monotonic() < deadline:
+        time.sleep(0.005)
