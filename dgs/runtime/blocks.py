@@ -1,6 +1,6 @@
 """Row blocks: everything of size N lives in them, on the members."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +69,22 @@ class Blocks:
         """`function(block, items[block.index], *arguments)`. Each item travels only to its member."""
         shares = [(function, share, arguments) for share in _deal(items, self.layout, self.team)]
         return [result for results in self.team.run_each(_map_each, shares) for result in results]
+
+    def at_rows(self, function: Callable[..., tuple[np.ndarray, ...]], rows: np.ndarray, *arguments: Any) -> list[Any]:
+        """Gather a few rows: the arrays of `function(block, positions, *arguments)`, joined in the order of `rows`."""
+        order = np.argsort(rows, kind="stable")
+        shares = np.split(rows[order], np.searchsorted(rows[order], self.layout.starts[1:-1]))
+        positions = [share - start for share, start in zip(shares, self.layout.starts, strict=False)]
+        back = np.argsort(order)
+        return [
+            np.concatenate(parts)[back] for parts in zip(*self.map_each(function, positions, *arguments), strict=True)
+        ]
+
+
+def chunks(rows: int, width: int, floats: int = 65536) -> Iterator[slice]:
+    """Runs of rows that fit the processor's cache, and that are long enough for BLAS."""
+    step = max(floats // max(width, 1), 256)
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 def _deal(items: Sequence[Any], layout: Layout, team: Team) -> list[Sequence[Any]]:

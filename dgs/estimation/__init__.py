@@ -1,0 +1,1 @@
+"""The signal on every node, from readings at a few."""

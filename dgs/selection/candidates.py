@@ -1,0 +1,72 @@
+"""Nodes that could be picked, and their gains. A block's nodes and the driver's pool have the same form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.model.posterior import Posterior
+from dgs.runtime.blocks import chunks
+
+TIE = 1e-9  # gains this close to the best count as equal, and the lowest id wins
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    rows: np.ndarray
+    ranks: np.ndarray
+    u: np.ndarray
+    noise: np.ndarray  # with the node's own variance
+    cost: np.ndarray
+    group: np.ndarray  # the index of its quota; 0 is no quota
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, places: np.ndarray | list[int] | slice) -> "Candidates":
+        return Candidates(*(values[places] for values in vars(self).values()))
+
+    def __add__(self, other: "Candidates") -> "Candidates":
+        return Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def distinct(self) -> "Candidates":
+        """Each node once, ordered by row."""
+        return self[np.unique(self.rows, return_index=True)[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Σ ← Σ − vvᵀ/total: what one reading does. A negative `total` takes a reading back."""
+
+    v: np.ndarray
+    pull: np.ndarray  # ΣGv
+    size: float  # vᵀGv
+    total: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, u: np.ndarray, noise: float) -> "Step":
+        seen = u @ posterior.root
+        v = posterior.root @ seen
+        weighed = posterior.weigh(v)
+        return cls(v, posterior.times(weighed), v @ weighed, noise + seen @ seen)
+
+    def apply(self, u: np.ndarray, reach: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`Posterior.forms` after the step, from those before it, in O(k) a row."""
+        p, q = np.empty(len(u)), np.empty(len(u))
+        for rows in chunks(*u.shape):
+            np.dot(u[rows], self.v, out=p[rows])
+            np.dot(u[rows], self.pull, out=q[rows])
+        scaled = p * (1 / self.total)
+        p *= scaled
+        q *= -2
+        q += scaled * self.size
+        q *= scaled
+        return np.add(reach, q, out=q), np.subtract(variance, p, out=p)
+
+
+def best(merits: np.ndarray, ranks: np.ndarray) -> int | None:
+    """The place of the highest merit, or None if all are -inf."""
+    top = merits.max(initial=-np.inf)
+    if top == -np.inf:
+        return None
+    tied = np.flatnonzero(merits >= top - TIE * abs(top))
+    return int(tied[ranks[tied].argmin()])

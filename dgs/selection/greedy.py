@@ -1,0 +1,39 @@
+"""Exact greedy at O(Nk) a pick: every node's gain is updated instead of computed again."""
+
+import math
+
+import numpy as np
+
+from dgs.model.posterior import Posterior
+from dgs.runtime.blocks import Block
+from dgs.selection.candidates import TIE, Step
+from dgs.selection.problem import Problem, share_of
+from dgs.selection.rounds import Offer, Opening, Rounds, merits_of, offer, winner
+from dgs.selection.rules import Rules
+
+
+def greedy(problem: Problem, m: int) -> np.ndarray:
+    rounds, rules = Rounds(problem, m), problem.rules
+    posterior = problem.after(problem.required)
+    change: Posterior | Step = posterior
+    while not rounds.full and (found := winner(problem.blocks.map(_offer, change, rounds.opening(), rules))):
+        merit, pick = found
+        u, noise = pick.u[0], pick.noise[0]
+        exact = rules.merits(np.array([posterior.gain(u, noise)]), pick.cost)[0]
+        # The updates cancel as Σ shrinks. Once that could decide a tie, the round is run again on fresh gains.
+        if isinstance(change, Step) and not math.isclose(merit, exact, rel_tol=TIE / 10):
+            change = posterior
+            continue
+        change = Step.of(posterior, u, noise)
+        posterior = posterior.plus(u, noise)
+        rounds.take(pick)
+    return rounds.rows
+
+
+def _offer(block: Block, change: Posterior | Step, opening: Opening, rules: Rules) -> Offer:
+    nodes = share_of(block).nodes
+    forms = change.apply(nodes.u, *block.scratch["forms"]) if isinstance(change, Step) else change.forms(nodes.u)
+    block.scratch["forms"] = forms
+    merits = merits_of(rules, nodes, *forms)
+    merits[~opening.mask(block)] = -np.inf
+    return offer(nodes, merits)

@@ -1,0 +1,53 @@
+"""One pass over U that finds the nodes worth a closer look on the driver."""
+
+import numpy as np
+
+from dgs.model.posterior import Posterior
+from dgs.runtime.blocks import Block
+from dgs.selection.candidates import Candidates
+from dgs.selection.problem import Problem, share_of
+from dgs.selection.rules import Rules
+
+
+def pool_size(m: int) -> int:
+    return max(3072, 4 * m)
+
+
+def survey(problem: Problem, posterior: Posterior, m: int, size: int) -> Candidates:
+    """About `size` eligible nodes with a high slope uᵀΣGΣu/σ², the rate at which weight there lowers the error.
+
+    The steepest nodes crowd together, so the pool takes the steepest of each run of rows: rows are ordered by
+    locality. It also holds the allowed set of m with the largest sum of slopes, on which the certificate rests.
+    """
+    run = -(-problem.eligible // size) or 1
+    rules, required = problem.rules, problem.required
+    parts = problem.blocks.map(_survey, posterior, rules, required, m, run)
+    spread, rows, slopes, cost, group = map(np.concatenate, zip(*parts, strict=True))
+    return problem.fetch(np.union1d(spread, rows[_contenders(rules, required, m, slopes, cost, group)]))
+
+
+def _contenders(
+    rules: Rules, required: Candidates, m: int, slopes: np.ndarray, cost: np.ndarray, group: np.ndarray
+) -> np.ndarray:
+    places = rules.leaders(slopes, group, required.group, m - len(required))
+    if rules.budgeted:
+        places = np.union1d(places, rules.bargains(slopes, cost, rules.budget - required.cost.sum())[0])
+    return places
+
+
+def _survey(
+    block: Block, posterior: Posterior, rules: Rules, required: Candidates, m: int, run: int
+) -> tuple[np.ndarray, ...]:
+    nodes, places = share_of(block).nodes, np.flatnonzero(share_of(block).eligible)
+    slopes = (posterior.forms(nodes.u)[0] / nodes.noise)[places]
+    rows, cost, group = nodes.rows[places], nodes.cost[places], nodes.group[places]
+    spread = _best_of_runs(slopes, run)
+    if rules.budgeted:
+        spread = np.union1d(spread, _best_of_runs(rules.merits(slopes, cost), run))
+    top = _contenders(rules, required, m, slopes, cost, group)
+    return rows[spread], rows[top], slopes[top], cost[top], group[top]
+
+
+def _best_of_runs(values: np.ndarray, run: int) -> np.ndarray:
+    runs = np.pad(values, (0, -len(values) % run), constant_values=-np.inf).reshape(-1, run)
+    return runs.argmax(axis=1) + run * np.arange(len(runs))

@@ -1,0 +1,87 @@
+"""The expected error at one node, and the fewest picks that bring it down to a target."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from dgs.core.errors import InputError
+from dgs.core.progress import progress
+from dgs.model.model import Model
+from dgs.runtime.blocks import Block
+from dgs.selection.candidates import Candidates
+from dgs.selection.problem import Problem, share_of
+
+_MOST_PICKS = 4096  # unless -m allows more
+
+
+class NodeError:
+    """The root of the mean squared error over the nodes, weighted by importance, with each node's own variance."""
+
+    def __init__(self, problem: Problem, model: Model) -> None:
+        self.problem, self.model = problem, model
+        self.importance, self.own = np.sum(problem.blocks.map(_totals, model), axis=0)
+
+    def of(self, picks: Candidates) -> float:
+        posterior = self.problem.after(picks)
+        total = posterior.mse + self.own
+        if not self.model.bandlimited:  # a measured node returns its reading, which is off by the noise alone
+            importance, own, noise = self.problem.blocks.at_rows(_terms, picks.rows, self.model)
+            total += importance @ (noise - own - posterior.forms(picks.u)[1])
+        return math.sqrt(max(total, 0) / self.importance)
+
+    def floor(self, m: int) -> float:
+        """No m picks do better: the nodes that are not measured keep their own variance."""
+        largest = np.sort(np.concatenate(self.problem.blocks.map(_largest_own, self.model, m)))[-m:]
+        return math.sqrt(max(self.own - largest.sum(), 0) / self.importance)
+
+
+def fewest_picks(
+    problem: Problem, error: NodeError, run: Callable[[Problem, int], Candidates], most: int
+) -> Candidates:
+    """Double m until the target is met, then close in on the smallest m that meets it."""
+    target, rules, required = problem.settings.target_error, problem.rules, problem.required
+    assert target is not None
+    least = max(1, len(required) + int(rules.lacking(required.group).sum()))
+    most = most if problem.settings.m else min(most, max(_MOST_PICKS, least))
+    if target < (floor := error.floor(most)):
+        raise InputError(
+            f"--target-error {target:g} is out of reach: under this model, {most:,} nodes leave at least {floor:.3g},"
+            " since each node varies on its own. Raise the target or -m, or learn the model from --history."
+        )
+    low, low_error, high, high_error, found = least - 1, math.inf, most + 1, 0.0, None
+    m, halve = min(max(least, problem.prior.root.shape[1] // 4), most), False
+    while high - low > 1:
+        picks = run(problem, m)
+        rmse = error.of(picks) if len(picks) and rules.allow(picks) else math.inf
+        progress(f"{len(picks):,} nodes leave an error of {rmse:.4g}")
+        if rmse <= target:
+            high, high_error, found = len(picks), rmse, picks
+        else:
+            low, low_error = m, rmse
+        if found is None and (m == most or len(picks) < m):
+            way_out = "-m, or relax the constraints" if len(picks) < problem.blocks.nodes else "lower the noise"
+            raise InputError(
+                f"--target-error {target:g} is out of reach: the {len(picks):,} nodes that can be picked leave"
+                f" {rmse:.3g}. Raise the target or {way_out}."
+            )
+        if found is None:
+            m = min(2 * m, most)
+        else:  # interpolate, and halve every other time in case the curve bends sharply
+            share = 0.5 if halve or low_error == math.inf else (low_error - target) / (low_error - high_error)
+            m, halve = min(max(low + math.ceil(share * (high - low)), low + 1), high - 1), not halve
+    assert found is not None
+    return found
+
+
+def _totals(block: Block, model: Model) -> tuple[float, float]:
+    importance = share_of(block).importance
+    return importance.sum(), (importance * model.column(block, "own")).sum()
+
+
+def _terms(block: Block, places: np.ndarray, model: Model) -> tuple[np.ndarray, ...]:
+    return share_of(block).importance[places], model.column(block, "own")[places], model.column(block, "noise")[places]
+
+
+def _largest_own(block: Block, model: Model, m: int) -> np.ndarray:
+    return np.sort(share_of(block).importance * model.column(block, "own"))[-m:]

@@ -1,0 +1,45 @@
+"""Slow and obvious versions of the selection's mathematics, straight from the definitions."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.model.build import build_model
+from dgs.model.model import ModelSettings
+from dgs.runtime.threads import ThreadTeam
+from tests.teams import blocks_of
+
+
+def random_basis(nodes, k, seed=0):
+    return np.linalg.qr(np.random.default_rng(seed).normal(size=(nodes, k)))[0]
+
+
+def laplacian_pairs(adjacency, k):
+    dense = adjacency.toarray()
+    eigenvalues, vectors = np.linalg.eigh(np.diag(dense.sum(axis=1)) - dense)
+    return eigenvalues[:k], vectors[:, :k]
+
+
+def per_node(values):
+    return SimpleNamespace(ids=pa.array(range(len(values))), values=np.asarray(values))
+
+
+def prepared(u, *, eigenvalues=None, m=None, team=None, count=3, adjacency=None, **settings):
+    blocks = blocks_of(team or ThreadTeam(1), u, count, adjacency)
+    return blocks, build_model(blocks, eigenvalues, ModelSettings(**settings), m)
+
+
+def error_of(picks, u, prior, noise, importance=1.0):
+    """The weighted trace of the nodes' covariance, given noisy readings at `picks`."""
+    picks, covariance = list(picks), u @ prior @ u.T
+    readings = covariance[np.ix_(picks, picks)] + np.diag(np.broadcast_to(noise, len(u))[picks])
+    left = covariance - covariance[:, picks] @ np.linalg.solve(readings, covariance[picks])
+    return float((np.diag(left) * importance).sum())
+
+
+def naive_greedy(m, u, *model):
+    picks = []
+    for _ in range(m):
+        picks.append(min((j for j in range(len(u)) if j not in picks), key=lambda j: error_of([*picks, j], u, *model)))
+    return picks
