@@ -120,7 +120,7 @@ def _scores(sensors: Sensors, fitted: _Fit) -> np.ndarray:
     # Readings that agree to the last digit are no evidence of a tiny scale.
     rounding = (1e-9 * np.abs(fitted.centres)) ** 2 + 1e-12 * solution.misfit + 1e-300
     scale = np.maximum(scale, rounding) if sensors.free else np.fmax(scale, 1)
-    return np.where(np.isnan(fitted.values), np.nan, scores / np.sqrt(scale))
+    return np.where(np.isnan(fitted.values) | (solution.slack < 1e-10), np.nan, scores / np.sqrt(scale))
 
 
 def _screen(sensors: Sensors, fitted: _Fit, ids: pa.Array, names: list[str]) -> tuple[_Fit, list[Outlier]]:
