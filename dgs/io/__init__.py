@@ -1,1 +1,1 @@
-"""Reading tables and graph formats, and writing files whole or not at all."""
+"""Reading tables and graph formats."""

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
+PIECE_EDGES = 1 << 20
+
 
 class Piece(Protocol):
     """A share of an edge table that any member can read. It pickles."""
@@ -36,3 +38,24 @@ class EdgeSource:
     nodes: pa.Table | None = None
     # How the input was understood (format, columns, weights), in the user's words.
     understood: dict[str, str] = field(default_factory=dict)
+
+
+def edge_table(source: EdgeSource) -> pa.Table:
+    """All the edges in one table of `src`, `dst` and `weight`."""
+    pieces = [piece.read() for piece in source.pieces]
+    weights = [np.ones(len(edges.src)) if edges.weight is None else edges.weight for edges in pieces]
+    return pa.table(
+        {
+            "src": pa.chunked_array([edges.src for edges in pieces], source.id_type),
+            "dst": pa.chunked_array([edges.dst for edges in pieces], source.id_type),
+            "weight": pa.chunked_array(weights, pa.float64()),
+        }
+    )
+
+
+def cut(name: str, edges: Edges, understood: dict[str, str], nodes: pa.Table | None = None) -> EdgeSource:
+    """Edges in memory as a source. The pieces are views."""
+    spans = [slice(start, start + PIECE_EDGES) for start in range(0, len(edges.src), PIECE_EDGES)]
+    weight = edges.weight
+    pieces = [Edges(edges.src[span], edges.dst[span], None if weight is None else weight[span]) for span in spans]
+    return EdgeSource(name, pieces, edges.src.type, len(edges.src), nodes, understood)

@@ -1,0 +1,109 @@
+"""Splitting text into cells: by Arrow where the rows are regular, else line by line."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from dgs.core.errors import InputError
+from dgs.io.table import Table
+
+
+def blank_lines(text: bytes, starts: bytes, pattern: bytes = b"") -> bytes:
+    """Empty the lines that begin with one of the bytes `starts` and then `pattern`. Line numbers stay."""
+    for start in (bytes([byte]) for byte in starts):
+        if start in text:
+            text = re.sub(rb"\n" + re.escape(start) + pattern + rb"[^\n]*", b"\n", b"\n" + text)[1:]
+    return text
+
+
+def single_spaced(text: bytes) -> bytes:
+    """One space between words, and none at either end of a line."""
+    data = np.frombuffer(text.replace(b"\t", b" ") + b"\n", np.uint8)
+    for neighbour in (1, -1):  # first the spaces before a space or a line end, then those that start a line
+        spare = (data == ord(" ")) & np.roll(data <= ord(" "), -neighbour)
+        if spare.any():
+            data = data[~spare]
+    return data[:-1].tobytes()
+
+
+def records(text: str, delimiter: str, name: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
+    """Each row's line and its trimmed cells."""
+    if delimiter == " ":
+        text = re.sub(r"(?m) +$", "", text.replace("\t", " "))
+    elif '" ' in text:
+        text = re.sub(rf'(?m)" +(?={re.escape(delimiter)}|$)', '"', text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = first
+    try:
+        for cells in reader:
+            yield line, [cell.strip() for cell in cells]
+            line = first + reader.line_num
+    except csv.Error as error:
+        raise InputError(f"{name}, line {line}: a quotation mark is out of place or never closed ({error})") from None
+
+
+def split_cells(text: bytes, delimiter: str, columns: list[str], name: str, first: int = 1) -> Table:
+    """A table of trimmed text, with null for an empty cell and without empty rows. `text` starts at line `first`.
+
+    Cells that are separated by spaces split fastest if the text is `single_spaced`.
+    """
+    table = Table(name, pa.table({}), first, from_text=True, delimiter=delimiter)
+    data = _by_arrow(text, delimiter, columns)
+    table = _by_lines(text, columns, table) if data is None else replace(table, data=data)
+    if table.data[0].null_count:
+        filled = np.zeros(len(table.data), bool)
+        for column in table.data.columns:
+            filled |= np.asarray(column.is_valid())
+        table = table.where(filled)
+    return table
+
+
+def _by_arrow(text: bytes, delimiter: str, columns: list[str]) -> pa.Table | None:
+    """None unless each line is one row of the right width, and quotation marks enclose whole cells."""
+    quoted = b'"' in text
+    if quoted and (delimiter == " " or b' "' in text or text.count(b'"') % 2):
+        return None
+    try:
+        data = arrow_csv.read_csv(
+            pa.BufferReader(text),
+            arrow_csv.ReadOptions(column_names=columns, block_size=max(1 << 22, len(columns) << 12)),
+            arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
+            arrow_csv.ConvertOptions(
+                column_types=dict.fromkeys(columns, pa.string()),
+                null_values=[""],
+                strings_can_be_null=True,
+                check_utf8=False,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if quoted and len(data) != text.count(b"\n") + (not text.endswith(b"\n")):
+        return None
+    if text.isascii() and not any(space in text for space in {b" ", b"\t"} - {delimiter.encode()}):
+        return data
+    trimmed = map(pc.utf8_trim_whitespace, data.columns)
+    return pa.table([pc.if_else(pc.equal(cells, ""), None, cells) for cells in trimmed], names=columns)
+
+
+def _by_lines(text: bytes, columns: list[str], table: Table) -> Table:
+    width, lines, flat = len(columns), [], []
+    for line, cells in records(text.decode(), table.delimiter, table.name, table.first):
+        if len(cells) != width:
+            if not any(cells) or cells[0].startswith(("#", "%", "```")):
+                continue
+            if len(cells) < width or any(cells[width:]):
+                raise InputError(
+                    f"{table.name}, line {line}: {len(cells)} cells where the table has {width} "
+                    f"({table.delimiter.join(cells)[:60]!r}); correct or remove the line"
+                )
+        lines.append(line)
+        flat += cells[:width]
+    arrays = [pa.array([cell or None for cell in flat[index::width]], pa.string()) for index in range(width)]
+    return replace(table, data=pa.table(arrays, names=columns), lines=np.array(lines, np.int64))

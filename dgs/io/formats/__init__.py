@@ -1,0 +1,1 @@
+"""Graph file formats. Each reader takes a location and options, and gives an EdgeSource."""

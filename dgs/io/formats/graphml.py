@@ -1,0 +1,111 @@
+"""GraphML, read as a stream. Entity declarations are refused, so nothing expands and nothing is fetched."""
+
+import re
+from dataclasses import dataclass, field
+from xml.parsers import expat
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError
+from dgs.io import text
+from dgs.io.edges import EdgeSource
+from dgs.io.ids import TEXT, ids_from_text, match_ids, one_array
+from dgs.io.networks import from_attributes
+from dgs.io.options import ReadOptions
+from dgs.io.paths import Location
+from dgs.io.table import Table
+
+
+@dataclass
+class _Element:
+    tag: str
+    attributes: dict[str, str]
+    line: int
+    data: dict[str, str] = field(default_factory=dict)
+    text: list[str] = field(default_factory=list)
+
+
+class _Document:
+    def __init__(self, content: bytes, name: str) -> None:
+        self.name = name
+        self.open: list[_Element] = []
+        self.found: dict[str, list[_Element]] = {"key": [], "graph": [], "node": [], "edge": []}
+        self.parser = expat.ParserCreate("utf-8", " ")
+        self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
+        self.parser.CharacterDataHandler = lambda characters: self.open[-1].text.append(characters)
+        self.parser.EntityDeclHandler = lambda *_: self._refuse("an XML entity is declared; write its text in place")
+        try:
+            self.parser.Parse(content, True)
+        except expat.ExpatError as error:
+            raise InputError(f"{name}, line {error.lineno}: broken XML ({expat.ErrorString(error.code)})") from None
+
+    def _refuse(self, cause: str) -> None:
+        raise InputError(f"{self.name}, line {self.parser.CurrentLineNumber}: {cause}")
+
+    def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        element = _Element(tag.rpartition(" ")[2], attributes, self.parser.CurrentLineNumber)
+        if not self.open and element.tag != "graphml":
+            self._refuse(f"the document is <{element.tag}>, not <graphml>; export it as GraphML")
+        if element.tag == "hyperedge":
+            self._refuse("a hyperedge; replace it by ordinary edges")
+        if element.tag == "graph" and len(self.open) == 1 and self.found["graph"]:
+            self._refuse("a second graph; keep one graph in a file")
+        if element.tag in self.found and self.open[-1].tag in ("graphml", "graph"):
+            self.found[element.tag].append(element)
+        self.open.append(element)
+
+    def _end(self, tag: str) -> None:
+        element = self.open.pop()
+        if element.tag in ("data", "default") and (value := "".join(element.text).strip()):
+            self.open[-1].data[element.attributes.get("key", "default")] = value
+        element.text.clear()
+
+    def table(self, tag: str) -> Table:
+        """The data of all nodes or all edges, by the names that the keys give them."""
+        elements = self.found[tag]
+        keys = {
+            key.attributes.get("id", ""): key
+            for key in self.found["key"]
+            if key.attributes.get("for", "all") in (tag, "all")
+        }
+        columns: dict[str, pa.Array] = {}
+        defaults = {}
+        for key_id in dict.fromkeys([*keys, *(key_id for element in elements for key_id in element.data)]):
+            key = keys.get(key_id, _Element("key", {}, 0))
+            name = key.attributes.get("attr.name", key_id)
+            cells = pa.array([element.data.get(key_id) for element in elements], TEXT)
+            # NetworkX declares one key for each type that an attribute takes.
+            columns[name] = pc.coalesce(columns[name], cells) if name in columns else cells
+            defaults[name] = key.data.get("default")
+        filled = {name: pc.fill_null(cells, pa.scalar(defaults[name], TEXT)) for name, cells in columns.items()}
+        data = pa.table({name: cells for name, cells in filled.items() if cells.null_count < len(cells)})
+        return Table(self.name, data, lines=np.array([element.line for element in elements]), from_text=True)
+
+    def ids(self, tag: str, attribute: str, table: Table) -> pa.Array:
+        return match_ids(
+            pa.array([element.attributes.get(attribute) for element in self.found[tag]], TEXT), TEXT, table.place
+        )
+
+
+def read_graphml(location: Location, options: ReadOptions) -> EdgeSource:
+    content = text.read_bytes(location)
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", content, re.IGNORECASE)
+    if declared:
+        try:
+            content = content.decode(declared[1].decode()).encode()
+        except (LookupError, UnicodeError):
+            raise InputError(
+                f"{location.name}, line 1: the text is not in the encoding that it declares; save it as UTF-8"
+            ) from None
+    content = text.as_text(content, location.name)
+    document = _Document(content.lstrip(), location.name)
+    nodes, edges = document.table("node"), document.table("edge")
+    columns = [
+        document.ids("node", "id", nodes),
+        document.ids("edge", "source", edges),
+        document.ids("edge", "target", edges),
+    ]
+    ids, src, dst = map(one_array, ids_from_text(columns, edges.place))
+    return from_attributes(ids, nodes, src, dst, edges, options, "GraphML")

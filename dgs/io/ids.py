@@ -1,0 +1,141 @@
+"""Node ids: integers or text, which come back as they went in."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError
+from dgs.io.numbers import Place, first_true, is_text
+
+TEXT = pa.large_string()
+_INTEGER = r"^(0|-?[1-9]\d*)$"
+
+
+def one_array(values: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values
+
+
+def id_type_of(kinds: Iterable[pa.DataType], name: str) -> pa.DataType:
+    """The id type for columns that have types of their own. Floats will have to be whole numbers."""
+    kinds = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in kinds]
+    if any(is_text(kind) or kind in (pa.binary(), pa.large_binary()) for kind in kinds):
+        return TEXT
+    for kind in kinds:
+        if not any(
+            test(kind) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+        ):
+            raise InputError(f"{name}: the node ids are of type {kind}; they must be integers or text")
+    return pa.uint64() if pa.uint64() in kinds else pa.int64()
+
+
+def _integers(cells: Any, kind: pa.DataType) -> Any:
+    """The cells as integers if each is spelt just as its integer prints, else None."""
+    try:
+        numbers = cells.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+    if pc.all(pc.ascii_is_decimal(cells)).as_py():  # the usual case, without a regular expression
+        zeros = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
+        return None if pc.any(zeros).as_py() else numbers
+    return numbers if pc.all(pc.match_substring_regex(cells, _INTEGER), min_count=0).as_py() else None
+
+
+def ids_from_text(columns: Sequence[Any], place: Place) -> list[Any]:
+    """Columns of a text file as integers if every id is one, else as text: `007` and `7` are two nodes."""
+    for kind in (pa.int64(), pa.uint64()):
+        numbers = [_integers(column, kind) for column in columns]
+        if all(column is not None for column in numbers):
+            return numbers
+    if any(column is not None and len(column) for column in numbers):
+        for column in columns:
+            if pc.all(pc.match_substring_regex(column, r"^\d+[.,]0+$")).as_py():
+                raise InputError(
+                    f"{place(0)}: one column has ids like {column[0].as_py()!r} and the other plain integers; "
+                    "write both one way"
+                )
+    return [match_ids(column, TEXT, place) for column in columns]
+
+
+def ids_from_objects(values: Iterable[Any], what: str) -> pa.Array:
+    """Python objects as integers if all are, else as their text."""
+    values = [None if value is None or value != value else value for value in values]
+    if all(value is None or isinstance(value, Integral) for value in values):
+        for kind in (pa.int64(), pa.uint64()):
+            try:
+                return pa.array([None if value is None else int(value) for value in values], kind)
+            except (OverflowError, pa.ArrowInvalid):
+                pass
+    texts = [None if value is None else str(value) for value in values]
+    if len(set(texts)) < len(set(values)):
+        raise InputError(f"{what}: two ids differ only in type, like 1 and '1'; give them different names")
+    return pa.array(texts, TEXT)
+
+
+def match_ids(values: Any, id_type: pa.DataType, what: str | Place = "the ids") -> pa.Array:
+    """The user's ids in the graph's id type. An id that is missing, or cannot be of that type, is named."""
+    place: Place = (lambda row: what) if isinstance(what, str) else what  # type: ignore[assignment, return-value]
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iuf":
+        values = pa.array(values)
+    elif not isinstance(values, pa.Array | pa.ChunkedArray):
+        values = ids_from_objects(values, place(0))
+    if id_type_of([values.type], place(0)) == TEXT:
+        try:
+            values = values.cast(TEXT)
+        except pa.ArrowInvalid:
+            raise InputError(f"{place(0)}: the node ids are bytes that are not UTF-8; save them as text") from None
+        _refuse_missing(pc.fill_null(pc.equal(values, ""), True), place)
+        return one_array(values if id_type == TEXT else _parse_integers(values, id_type, place))
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if values.null_count or pa.types.is_floating(values.type):
+        _refuse_missing(pc.is_null(values, nan_is_null=True), place)
+    if pa.types.is_floating(values.type):
+        floats = np.asarray(values)
+        inexact = (floats != np.floor(floats)) | (np.abs(floats) >= 2.0 ** (np.finfo(floats.dtype).nmant + 1))
+        if inexact.any():
+            row = int(inexact.argmax())
+            raise InputError(f"{place(row)}: the id {floats[row]} is no exact integer; store ids as integers or text")
+        values = pa.array(floats.astype(np.int64))
+    try:
+        return one_array(values.cast(id_type))
+    except pa.ArrowInvalid:
+        return one_array(_parse_integers(values.cast(TEXT), id_type, place))
+
+
+def _refuse_missing(missing: Any, place: Place) -> None:
+    if (row := first_true(missing)) is not None:
+        raise InputError(f"{place(row)}: a node id is missing; fill it in or remove the row")
+
+
+def _parse_integers(cells: Any, id_type: pa.DataType, place: Place) -> Any:
+    if (numbers := _integers(cells, id_type)) is not None:
+        return numbers
+    whole = pc.replace_substring_regex(cells, r"[.,]0{1,2}$", "")  # 12.0, from a column that was once of floats
+    if (numbers := _integers(whole, id_type)) is not None:
+        return numbers
+    row = first_true(pc.invert(pc.match_substring_regex(whole, _INTEGER)))
+    if row is None:
+        bounds = np.iinfo(str(id_type))
+        row = next(row for row, cell in enumerate(whole.to_pylist()) if not bounds.min <= int(cell[:30]) <= bounds.max)
+    raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a node of the graph, whose ids are plain integers")
+
+
+def first_repeat(values: Any) -> tuple[int, int] | None:
+    """The positions of the first value that occurs twice."""
+    distinct = pc.unique(values)
+    if len(distinct) == len(values):
+        return None
+    codes = np.asarray(pc.index_in(values, distinct))  # numbered in order of first appearance
+    second = int((codes != np.arange(len(codes))).argmax())
+    return int(codes[second]), second
+
+
+def refuse_repeats(ids: pa.Array, place: Place, way_out: str = "keep one row for each node") -> None:
+    if rows := first_repeat(ids):
+        raise InputError(f"{place(rows[1])}: node {ids[rows[0]].as_py()!r} is also at {place(rows[0])}; {way_out}")

@@ -1,0 +1,48 @@
+"""The usual names of columns, as patterns over their lower-case letters and digits."""
+
+import re
+
+_ITEM = "(node|vertex|n|bus|station|sensor|user)?(id|idx|index|name|label)?"
+_UNIT = "(in)?(m|km|mi|ft|s|sec|min|met(er|re)s|kilomet(er|re)s|miles|feet|seconds|minutes)?"
+
+FROM_WORDS = "src|source|from|origin|orig|start"
+TO_WORDS = "dst|dest|destination|target|tgt|to|end|sink"
+SRC = f"{_ITEM}({FROM_WORDS}){_ITEM}|(node|vertex|id|v|n){_ITEM}[1a]|node1id|u|i|row|tail|fbus|sender|parent"
+DST = f"{_ITEM}({TO_WORDS}){_ITEM}|(node|vertex|id|v|n){_ITEM}[2b]|node2id|v|j|col|column|head|tbus|receiver|child"
+WEIGHT = "(edge)?weights?|w|wt|wgt"
+SIMILARITY = "similarity|sim|affinity|strength|conductance|value|val|count"
+DISTANCE = f"(edge|road|shape)?(distance|dist|length|len|cost|traveltime|duration){_UNIT}|km|miles|met(er|re)s"
+
+# In order of preference.
+NODE = (
+    "nodes?(id)?",
+    "id",
+    "(vertex|sensor|station|site|bus|junction|detector|location|point|osm)(id)?",
+    "(node)?name",
+)
+TIME = (
+    "time|timestamp|datetime",
+    "date|day|hour|week|month|year|t|ts|snapshot|step|timestep|period|epoch|signal|variable",
+)
+VALUE = ("values?|val|readings?|measurement",)
+
+LONGITUDE = "lon|lng|long|longitude|longitudedeg|londeg"
+LATITUDE = "lat|latitude|latitudedeg|latdeg"
+X = "x|xcoord|xcoordinate|posx|easting"
+Y = "y|ycoord|ycoordinate|posy|northing"
+
+_ANY = "|".join([SRC, DST, WEIGHT, SIMILARITY, DISTANCE, *NODE, *TIME, *VALUE, LONGITUDE, LATITUDE, X, Y])
+
+
+def matches(name: str, pattern: str) -> bool:
+    """Case, punctuation and a unit in brackets do not count."""
+    return re.fullmatch(pattern, re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())) is not None
+
+
+def is_usual(name: str) -> bool:
+    return matches(name, _ANY)
+
+
+def is_unnamed(name: str) -> bool:
+    """A column without a heading, or the row labels that pandas writes."""
+    return re.fullmatch(r"column \d+|Unnamed: \d+|__index_level_\d+__|__null_dask_index__", name) is not None

@@ -1,0 +1,88 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError, warn
+
+Place = Callable[[int], str]  # from a position in an array to words such as "edges.csv, line 7"
+
+MISSING = ("", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none", "\\n", "-", "--", "?", ".", "–", "—")
+_SPACES = "[ '’\u00a0\u202f\u2009]"
+
+
+def _pattern(decimal: str, thousands: str) -> str:
+    grouped = rf"[1-9]\d{{0,2}}(([{thousands}]|{_SPACES})\d{{3}})+"
+    return rf"(?i)^[+-]?(((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+
+
+_WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_number(cell: str) -> bool:
+    return any(re.match(pattern, cell.replace("−", "-")) for pattern in _WRITTEN_WITH.values())
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def first_true(mask: pa.Array | pa.ChunkedArray) -> int | None:
+    position = pc.index(mask, True).as_py()
+    return None if position < 0 else int(position)
+
+
+def to_numbers(cells: pa.ChunkedArray, place: Place, decimal: str | None = None, delimiter: str = "") -> np.ndarray:
+    """Floats, with NaN for a missing value. All the cells share one decimal mark."""
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
+    if is_text(cells.type):
+        return _parse(
+            cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells, place, decimal, delimiter
+        )
+    try:
+        return np.asarray(cells.cast(pa.float64(), safe=False))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(f"{place(0)}: the values are of type {cells.type}, not numbers") from None
+
+
+def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter: str) -> np.ndarray:
+    if decimal == "." or (decimal is None and delimiter != ";"):
+        try:
+            return np.asarray(cells.cast(pa.float64()))
+        except pa.ArrowInvalid:
+            pass
+    cells = pc.utf8_trim_whitespace(pc.replace_substring(cells, "−", "-"))
+    cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
+    fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _WRITTEN_WITH.items()}
+    if (row := first_true(pc.invert(pc.or_(fits["."], fits[","])))) is not None:
+        raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a number; correct it")
+    decimal = decimal or _decimal_mark(cells, fits, place, delimiter)
+    if (row := first_true(pc.invert(fits[decimal]))) is not None:
+        raise InputError(
+            f"{place(row)}: {cells[row].as_py()!r} does not use the decimal mark {decimal!r}; write all numbers one way"
+        )
+    digits = pc.replace_substring_regex(cells, f"{_SPACES}|[{',' if decimal == '.' else '.'}]", "")
+    return np.asarray(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+
+
+def _decimal_mark(cells: pa.ChunkedArray, fits: dict[str, pa.ChunkedArray], place: Place, delimiter: str) -> str:
+    misfits = {mark: pc.sum(pc.invert(fit), min_count=0).as_py() for mark, fit in fits.items()}
+    if any(misfits.values()):
+        return min(misfits, key=misfits.__getitem__)
+    # Every cell reads both ways, like 1,234. Semicolons come from the countries that write a decimal comma.
+    comma, point = (first_true(pc.match_substring(cells, mark)) for mark in ",.")
+    row = point if comma is None else comma
+    if row is None or (comma is None and delimiter != ";"):
+        return "."
+    if point is None and delimiter == ";":
+        return ","
+    doubt = f"{place(row)}: {cells[row].as_py()!r} may have a decimal mark or a thousands mark"
+    if comma is None and pc.all(pc.match_substring(cells, ".")).as_py():
+        warn(f"{doubt}; it is read as a decimal point, unless you give --decimal ','")
+        return "."
+    raise InputError(f"{doubt}; give --decimal ',' or --decimal '.'")

@@ -1,0 +1,70 @@
+"""What users can say about a file where a guess could be wrong. None always means: work it out from the file."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from dgs.core.errors import InputError
+
+FORMATS = (
+    *("parquet", "csv", "snap", "konect", "graphalytics", "adjacency", "mtx"),
+    *("dimacs", "pace", "metis", "graphml", "epanet", "matpower", "npz"),
+)
+WEIGHTS = ("similarity", "distance", "none")
+COORDINATES = ("plane", "geographic")
+LAYOUTS = ("nodes", "times", "long")
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
+
+def check_choice(flag: str, value: str | None, choices: tuple[str, ...]) -> None:
+    if value is not None and value not in choices:
+        raise InputError(f"{flag} is {value!r}; it must be one of {', '.join(map(repr, choices))}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TextOptions:
+    header: bool | None = None
+    delimiter: str | None = None  # a space stands for any run of spaces and tabs
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--decimal", self.decimal, (".", ","))
+        if self.delimiter is not None:
+            delimiter = _DELIMITER_NAMES.get(self.delimiter, self.delimiter)
+            if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
+                raise InputError(f"--delimiter is {delimiter!r}; it must be one ASCII character, 'tab' or 'space'")
+            object.__setattr__(self, "delimiter", delimiter)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(TextOptions):
+    weights: str | None = None
+    nodes: Any = None  # a node table: a path or a table in memory
+    format: str | None = None
+    src_column: str | None = None  # a name, or a position from 1
+    dst_column: str | None = None
+    weight_column: str | None = None
+    neighbours: int | None = None
+    radius: float | None = None  # in kilometres if the coordinates are geographic
+    coordinates: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("--weights", self.weights, WEIGHTS)
+        check_choice("--format", self.format, FORMATS)
+        check_choice("--coordinates", self.coordinates, COORDINATES)
+        if self.neighbours is not None and self.radius is not None:
+            raise InputError("--neighbours and --radius are two ways to join points; give one of them")
+        if self.neighbours is not None and not (isinstance(self.neighbours, Integral) and self.neighbours > 0):
+            raise InputError(f"--neighbours is {self.neighbours}; it must be a whole number, 1 or more")
+        if self.radius is not None and not (isinstance(self.radius, Real) and 0 < self.radius < math.inf):
+            raise InputError(f"--radius is {self.radius}; it must be a positive number")
+
+    @property
+    def joins_points(self) -> bool:
+        return self.neighbours is not None or self.radius is not None
+
+
+AS_FOUND = ReadOptions()

@@ -1,0 +1,101 @@
+"""A graph from coordinates alone: each point is joined to its nearest neighbours, or to all within a radius."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError
+from dgs.io import limits
+from dgs.io.edges import Edges, EdgeSource, cut
+from dgs.io.nodes import coordinate_columns, node_column, node_table, with_usual_names
+from dgs.io.options import ReadOptions
+from dgs.io.table import Table, listed
+from dgs.io.weights import MEANINGS, weighted
+
+NEIGHBOURS = 8
+EARTH_RADIUS_KM = 6371.0088
+WEAKEST = 1e-6  # a far point stays tied to the rest, where the Gaussian would round to nothing
+_BYTES_PER_EDGE = 80
+
+
+def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
+    if (
+        not table.has_header
+        and len(table.columns) == 3
+        and not pc.all(pc.invert(pc.match_substring_regex(table.data[0], r"^-?\d*[.,]\d+"))).as_py()
+    ):
+        table = replace(table, data=table.data.rename_columns(["x", "y", "z"]), has_header=True)
+    table = with_usual_names(table, labelled=False)
+    found = coordinate_columns(table)
+    if found is None:
+        raise InputError(
+            f"{table.name}: --neighbours and --radius need the columns x and y, or lon and lat; "
+            f"it has {listed(table.columns)}"
+        )
+    if len(table.data) < 2:
+        raise InputError(f"{table.name} has fewer than two points")
+    node = node_column(table) or next(
+        (column for column in table.columns[:1] if column not in found[:2] and _are_labels(table, column)), None
+    )
+    ids = pa.array(np.arange(len(table.data))) if node is None else table.ids(node)[0]
+    nodes, understood = node_table(table, node, ids, options.coordinates)
+    geographic = understood["coordinates"] == "geographic"
+    axes = [*found[:2], *([z] if not geographic and (z := table.find("z")) else [])]
+    order = np.asarray(pc.sort_indices(ids))  # so that ties between neighbours do not depend on the order of rows
+    ids, points = ids.take(order), table.finite(axes)[order]
+    src, dst, distance, rule = _join(_on_globe(points) if geographic else points, options, geographic, table.name)
+    src_ids, dst_ids = ids.take(src), ids.take(dst)
+    if options.weights in ("distance", "none"):
+        edges = weighted(src_ids, dst_ids, distance, options.weights, lambda at: table.place(int(order[src[at]])))
+        weights = MEANINGS[options.weights]
+    else:
+        scale = distance.mean() or 1.0
+        edges = Edges(src_ids, dst_ids, np.maximum(np.exp(-((distance / scale) ** 2)), WEAKEST))
+        weights = f"similarity exp(-(d/s)^2), with s = {scale:.6g}{' km' * geographic}"
+    columns = f"node: {node or 'the row, from 0'}, coordinates: {', '.join(axes)}"
+    return cut(
+        table.name,
+        edges,
+        {"format": f"points ({format}), {rule}", "columns": columns, "weights": weights} | understood,
+        nodes,
+    )
+
+
+def _are_labels(table: Table, column: str) -> bool:
+    cells = table.data[column]
+    return not pa.types.is_floating(cells.type) and column != table.find("z") and len(pc.unique(cells)) == len(cells)
+
+
+def _on_globe(degrees: np.ndarray) -> np.ndarray:
+    longitude, latitude = np.radians(degrees).T
+    ring = np.cos(latitude)
+    return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
+
+
+def _join(
+    points: np.ndarray, options: ReadOptions, geographic: bool, name: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """The two ends and the length of each edge, and the rule in words."""
+    from scipy.spatial import KDTree
+
+    tree, count, diameter = KDTree(points), len(points), 2 * EARTH_RADIUS_KM
+    if options.radius is None:
+        k = min(options.neighbours or NEIGHBOURS, count - 1)
+        limits.check_memory(name, f"{count * k:,} edges", count * k * _BYTES_PER_EDGE, "lower --neighbours")
+        nearest = tree.query(points, k + 1, workers=-1)[1]
+        itself = nearest == np.arange(count)[:, None]
+        itself[~itself.any(axis=1), -1] = True  # among many points in one spot, a point may not find itself
+        src, dst = np.repeat(np.arange(count), k), nearest[~itself]
+        rule = f"each joined to its {k} nearest"
+    else:
+        reach = diameter * np.sin(min(options.radius / diameter, np.pi / 2)) if geographic else options.radius
+        expected = tree.query_ball_point(points[:: max(1, count // 200)], reach, return_length=True).mean() * count / 2
+        limits.check_memory(name, f"about {expected:,.0f} edges", expected * _BYTES_PER_EDGE, "lower --radius")
+        src, dst = tree.query_pairs(reach, output_type="ndarray").T
+        rule = f"joined within {options.radius:g}{' km' * geographic}"
+        if not len(src):
+            raise InputError(f"{name}: no two points are {rule}; raise --radius, or give --neighbours")
+    chord = np.linalg.norm(points[src] - points[dst], axis=1)
+    return src, dst, diameter * np.arcsin(np.minimum(chord / diameter, 1)) if geographic else chord, rule

@@ -1,0 +1,352 @@
+"""Readings and history, with a row for each node, for each time, or for each reading."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError, warn
+from dgs.io import limits, names
+from dgs.io.delimited import is_date
+from dgs.io.frames import comes_from, from_object, to_arrow
+from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array, refuse_repeats
+from dgs.io.numbers import MISSING, first_true, is_number, is_text
+from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
+from dgs.io.table import Table, listed
+from dgs.io.tables import Share, TableSource, in_memory, open_table
+from dgs.io.times import time_order
+
+_COLUMNS_AT_ONCE = 8  # of a share of a million rows: 64 MiB
+_ASK_LAYOUT = "name the columns `node` and `time`, or give --layout nodes, times or long (a row for each reading)"
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    ids: pa.Array  # sorted
+    names: list[str]
+    values: np.ndarray  # nodes by signals, with NaN for a gap
+
+
+@dataclass(frozen=True, eq=False)
+class SignalSource:
+    """Signals that are read only when, and where, their rows are asked for. It pickles."""
+
+    name: str
+    names: list[str]
+    dtype: type[np.floating]
+    id_type: pa.DataType
+    shares: Sequence[Share]
+    node: str
+    # A row for each reading: its columns of time and value, and the times that `names` stand for.
+    long: tuple[str, str, pa.Array] | None = None
+
+    def ids(self) -> pa.Array:
+        """Every node that has a row, sorted."""
+        found = pa.array([], self.id_type)
+        for share in self.shares:
+            table = share.read([self.node])
+            ids = self._ids(table)
+            known, found = len(found), pa.concat_arrays([found, ids])
+            if self.long:
+                found = pc.unique(found)
+            elif known == 0:
+                refuse_repeats(ids, table.place, f"keep one row for each node; or, if rows are times, {_ASK_LAYOUT}")
+        if rows := first_repeat(found):
+            raise InputError(f"{self.name}: node {found[rows[0]].as_py()!r} has two rows; keep one")
+        return found.sort()
+
+    def rows_for(self, ids: pa.Array) -> np.ndarray:
+        """The signals at these distinct nodes, with NaN for a gap and for a node that has no row."""
+        shape = (len(ids), len(self.names))
+        need = shape[0] * shape[1] * np.dtype(self.dtype).itemsize
+        limits.check_memory(self.name, f"{shape[0]:,} nodes by {shape[1]:,} signals", need, "use fewer signals")
+        values = np.full(shape, np.nan, self.dtype)
+        for share in self.shares:
+            targets = pc.index_in(self._ids(share.read([self.node])), ids)
+            rows = np.flatnonzero(np.asarray(targets.is_valid()))
+            if len(rows):
+                fill = self._fill_long if self.long else self._fill_columns
+                fill(values, share, rows, np.asarray(targets.drop_null(), np.int64))
+        return values
+
+    def _ids(self, table: Table) -> pa.Array:
+        return match_ids(table.data[self.node], self.id_type, table.place)
+
+    def _fill_columns(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
+        for start in range(0, len(self.names), _COLUMNS_AT_ONCE):
+            span = slice(start, start + _COLUMNS_AT_ONCE)
+            values[targets, span] = share.read(self.names[span]).take(rows).finite(self.names[span], gaps=True)
+
+    def _fill_long(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
+        assert self.long
+        time, value, times = self.long
+        table = share.read([time, value]).take(rows)
+        readings = table.finite([value], gaps=True)[:, 0].astype(self.dtype)
+        given = np.flatnonzero(~np.isnan(readings))
+        columns = np.asarray(pc.index_in(_labels(table, time).cast(times.type), times))
+        cells, readings = (targets[given], columns[given]), readings[given]
+        earlier = values[cells]
+        values[cells] = readings
+        if (clash := (values[cells] != readings) | (~np.isnan(earlier) & (earlier != readings))).any():
+            row = int(given[clash.argmax()])
+            raise InputError(
+                f"{table.place(row)}: this node has another reading for {self.names[columns[row]]!r}; keep one"
+            )
+
+
+def read_signals(
+    source: Any,
+    id_type: pa.DataType,
+    *,
+    layout: str | None = None,
+    options: TextOptions = AS_FOUND,
+    what: str = "the readings",
+) -> Signals:
+    opened = open_signals(source, id_type, layout=layout, options=options, what=what)
+    ids = opened.ids()
+    return Signals(ids, opened.names, opened.rows_for(ids).astype(np.float64, copy=False))
+
+
+def open_signals(
+    source: Any,
+    id_type: pa.DataType,
+    *,
+    layout: str | None = None,
+    options: TextOptions = AS_FOUND,
+    what: str = "the history",
+) -> SignalSource:
+    """Parquet with a node column stays on disk. Anything else is read and checked now."""
+    check_choice("--layout", layout, LAYOUTS)
+    if isinstance(source, Signals):
+        return _of_array(what, match_ids(source.ids, id_type, what), source.names, source.values)
+    if layout == "times" and options.header is None:
+        options = replace(options, header=True)
+    opened = open_node_rows(source, what, options, layout)
+    table = opened.head
+    if not opened.rows:
+        raise InputError(f"{table.name} is empty: it has no rows")
+    node, time = table.find(*names.NODE), table.find(*names.TIME)
+    layout = layout or _guess_layout(opened, node, time, id_type)
+    if layout == "times":
+        return _by_time(opened.load(), time, id_type)
+    if layout == "long":
+        return _by_reading(opened, node, time, id_type)
+    if (
+        node is None
+        and not table.from_text
+        and comes_from(source, "pandas")
+        and not names.is_unnamed(table.columns[0])
+        and source.index.name is None
+    ):
+        opened = in_memory(from_object(source.rename_axis("node"), what), opened.format)
+        node = "node"
+    return _by_node(opened, node or opened.head.columns[0], id_type)
+
+
+def open_node_rows(source: Any, what: str, options: TextOptions, layout: str | None = None) -> TableSource:
+    """Any table; or a pandas Series or a dict, whose keys are nodes."""
+    if comes_from(source, "pandas") and source.ndim == 1 and source.index.nlevels == 1:
+        source = source.rename_axis("node")
+    elif isinstance(source, Mapping) and not any(
+        names.matches(str(key), "|".join(names.NODE + names.TIME)) and np.ndim(value) for key, value in source.items()
+    ):
+        rows = [np.atleast_1d(np.asarray(row, object)) for row in source.values()]
+        if len({row.shape for row in rows}) > 1:
+            raise InputError(f"{what}: the nodes have different numbers of values; fill the gaps with NaN")
+        columns = [to_arrow(list(column), what) for column in zip(*rows, strict=True)]
+        labels = ["value"] if len(columns) == 1 else [f"signal_{index}" for index in range(len(columns))]
+        source = pa.table([ids_from_objects(source, what), *columns], names=["node", *labels])
+    return open_table(source, what, options)
+
+
+def _guess_layout(opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType) -> str:
+    table = opened.head
+    if node:
+        # `node, t` could be one signal named t, and `node, day, night` two.
+        is_long = time and len(table.columns) > 2 and (table.find(*names.VALUE) or _labels_repeat(opened, node, time))
+        return "long" if is_long else "nodes"
+    if time:
+        return "times"
+    first, *rest = table.columns
+    cells = opened.shares[0].read([first]).data[0]
+    label = str(cells[0].as_py())
+    if not table.has_header:
+        if len(rest) == 1:
+            return "nodes"
+        if len(rest) == 2 and is_date(label):
+            return "long"
+    elif pa.types.is_temporal(cells.type) or is_date(label):
+        if id_type == TEXT or all(map(_is_integer, rest)):
+            return "times"
+    elif id_type != TEXT:
+        if all(map(_is_integer, table.columns)) or (all(map(_is_integer, rest)) and not is_number(label)):
+            return "times"
+        if not any(map(_is_integer, rest)):
+            return "nodes"
+    elif not is_number(label) or len(rest) == 1 and table.from_text and label.isdecimal():
+        return "nodes"
+    raise InputError(
+        f"{table.name}: the columns {listed(table.columns)} do not say what a row stands for; {_ASK_LAYOUT}"
+    )
+
+
+def _is_integer(cell: str) -> bool:
+    return re.fullmatch(r"-?\d+", cell) is not None
+
+
+def _labels_repeat(opened: TableSource, node: str, time: str) -> bool:
+    data = opened.shares[0].read([node, time]).data
+    dated = pa.types.is_temporal(data[time].type) or is_date(str(data[time][0].as_py()))
+    return bool(
+        dated or first_repeat(one_array(data[node].cast(TEXT))) or (len(data) > 1 and len(pc.unique(data[time])) == 1)
+    )
+
+
+def _signal_columns(table: Table, skipped: Sequence[str | None]) -> list[str]:
+    """The columns that hold numbers. One of words alone, such as a station's name, is left out with a warning."""
+    columns = [
+        column
+        for column in table.columns
+        if column not in skipped and not (table.has_header and names.is_unnamed(column))
+    ]
+    words = {column for column in columns if _holds_words(table.data[column])}
+    if len(words) == len(columns):
+        if columns and len(table.data):
+            table.numbers(columns)  # names the first cell
+        raise InputError(f"{table.name} has no column of numbers among {listed(table.columns)}")
+    if words:
+        warn(f"{table.name}: left out {listed(sorted(words))}, for holding no numbers")
+    return [column for column in columns if column not in words]
+
+
+def _holds_words(cells: pa.ChunkedArray) -> bool:
+    if not is_text(cells.type):
+        return bool(
+            pa.types.is_temporal(cells.type)
+            or pa.types.is_nested(cells.type)
+            or (pa.types.is_dictionary(cells.type) and is_text(cells.type.value_type))
+        )
+    if not len(cells):  # the rows are still on disk
+        return True
+    if is_number(cells[0].as_py() or ""):
+        return False
+    given = [cell.strip() for cell in pc.unique(cells).drop_null().to_pylist() if cell.strip().lower() not in MISSING]
+    return bool(given) and not any(map(is_number, given))
+
+
+def _dtype(kinds: list[pa.DataType]) -> type[np.floating]:
+    return np.float32 if all(kind in (pa.float32(), pa.float16()) for kind in kinds) else np.float64
+
+
+def _of_array(name: str, ids: pa.Array, labels: list[str], values: np.ndarray) -> SignalSource:
+    node = "__node__"
+    table = Table(name, pa.table([ids, *map(pa.array, values.T)], names=[node, *labels]))
+    return SignalSource(name, labels, values.dtype.type, ids.type, [table], node)
+
+
+def _typed(opened: TableSource, columns: list[str]) -> TableSource:
+    """Parquet whose numbers are stored as text is read now, since its cells must be seen to be judged."""
+    if opened.in_memory or not all(map(is_text, opened.types(*columns))):
+        return opened
+    return in_memory(opened.load(), opened.format)
+
+
+def _by_node(opened: TableSource, node: str, id_type: pa.DataType) -> SignalSource:
+    opened = _typed(opened, [column for column in opened.head.columns if column != node])
+    table = opened.head
+    columns = _signal_columns(table, [node])
+    source = SignalSource(table.name, columns, _dtype(opened.types(*columns)), id_type, opened.shares, node)
+    if not opened.in_memory:
+        return source
+    source.ids()  # names a repeated node by its lines
+    labels = (
+        columns
+        if table.has_header
+        else ["value"]
+        if len(columns) == 1
+        else [f"signal_{index}" for index in range(len(columns))]
+    )
+    return _of_array(
+        table.name,
+        match_ids(table.data[node], id_type, table.place),
+        labels,
+        table.finite(columns, gaps=True).astype(source.dtype),
+    )
+
+
+def _labels(table: Table, time: str) -> pa.Array:
+    labels = table.data[time]
+    if pa.types.is_dictionary(labels.type):
+        labels = labels.cast(labels.type.value_type)
+    if (row := first_true(pc.is_null(labels, nan_is_null=True))) is not None:
+        raise InputError(f"{table.place(row)}: the time is missing; fill it in or remove the row")
+    return one_array(labels)
+
+
+def _spelt(times: pa.Array) -> list[str]:
+    return [str(time) for time in times.to_pylist()]
+
+
+def _by_time(table: Table, time: str | None, id_type: pa.DataType) -> SignalSource:
+    first = table.columns[0]
+    if time is None and (
+        names.is_unnamed(first) or _holds_words(table.data[first]) or (id_type != TEXT and not _is_integer(first))
+    ):
+        time = first
+    clock = _date_and_clock(table)
+    if clock:
+        table, time = clock
+    times = pa.array(np.arange(len(table.data))) if time is None else _labels(table, time)
+    if rows := first_repeat(times):
+        raise InputError(
+            f"{table.place(rows[1])}: the time {times[rows[0]].as_py()} is also at {table.place(rows[0])}; "
+            "keep one row for each time"
+        )
+    columns, order = _signal_columns(table, [time]), time_order(times, table.name)
+    ids = match_ids(columns, id_type, f"{table.name}, header")
+    values = table.finite(columns, gaps=True).astype(_dtype([table.data[column].type for column in columns]))
+    return _of_array(table.name, ids, _spelt(times.take(order)), values[order].T)
+
+
+def _date_and_clock(table: Table) -> tuple[Table, str] | None:
+    """Join a column of dates and a column of times of day."""
+    date, clock = table.find("date"), table.find("time|hour")
+    if not (date and clock and len(table.data)):
+        return None
+    day, hour = (_labels(table, column).cast(pa.string()) for column in (date, clock))
+    hour = pc.replace_substring_regex(pc.replace_substring_regex(hour, r"^(\d\d?)$", r"\1:00"), r"^(\d):", r"0\1:")
+    data = table.data.drop_columns([date, clock]).append_column(clock, pc.binary_join_element_wise(day, hour, " "))
+    return replace(table, data=data), clock
+
+
+def _by_reading(opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType) -> SignalSource:
+    if clock := _date_and_clock(opened.head):
+        opened, time = in_memory(clock[0], opened.format), clock[1]
+    table = opened.head
+    value = table.find(*names.VALUE)
+    spare = [column for column in table.columns if column not in (node, time, value)]
+    spare = (
+        [column for column in spare if not names.is_unnamed(column)] if table.has_header and time and node else spare
+    )
+    if len(spare) < [node, time, value].count(None):
+        raise InputError(
+            f"{table.name}: a row for each reading needs a time, a node and a value, not {listed(table.columns)}"
+        )
+    time, node = time or spare.pop(0), node or spare.pop(0)
+    if value is None:
+        spare = _signal_columns(table.read(spare), []) if len(spare) > 1 else spare
+        if len(spare) > 1:
+            raise InputError(f"{table.name}: any of {listed(spare)} could hold the readings; name that column `value`")
+        value = spare[0]
+    dtype, shares = _dtype(opened.types(value)), opened.shares
+    if opened.in_memory:  # all at once, so that every cell has a say in the decimal mark
+        data = pa.table({node: table.data[node], time: table.data[time], value: table.finite([value], gaps=True)[:, 0]})
+        shares = [replace(table, data=data)]
+    found = [pc.unique(_labels(share.read([time]), time)) for share in shares]
+    times = pc.unique(pa.concat_arrays([labels.cast(found[0].type) for labels in found]))
+    times = times.take(time_order(times, table.name))
+    return SignalSource(table.name, _spelt(times), dtype, id_type, shares, node, (time, value, times))

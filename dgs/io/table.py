@@ -1,0 +1,129 @@
+"""A table in memory that knows where each of its rows came from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import InputError
+from dgs.io import names
+from dgs.io.ids import id_type_of, ids_from_text, match_ids
+from dgs.io.numbers import is_text, to_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    data: pa.Table
+    first: int = 1  # the number of the first row, or its line in a text file
+    lines: np.ndarray | None = None  # the line of each row, where they are not consecutive
+    from_text: bool = False  # then every cell is text, and types are ours to find
+    delimiter: str = ""
+    decimal: str | None = None
+    has_header: bool = True
+    parts: tuple["Table", ...] = ()  # the tables that were joined into this one
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.data.column_names)
+
+    def read(self, columns: Sequence[str]) -> "Table":
+        return replace(self, data=self.data.select(columns))
+
+    def place(self, row: int) -> str:
+        number = self.first + row if self.lines is None or row >= len(self.lines) else self.lines[row]
+        for part in self.parts:
+            if number <= len(part.data):
+                return part.place(number - 1)
+            number -= len(part.data)
+        return f"{self.name}, {'line' if self.from_text else 'row'} {number}"
+
+    def take(self, rows: np.ndarray) -> "Table":
+        """These rows, in ascending order."""
+        if len(rows) == len(self.data):
+            return self
+        return replace(
+            self, data=self.data.take(rows), lines=self.first + rows if self.lines is None else self.lines[rows]
+        )
+
+    def where(self, keep: np.ndarray) -> "Table":
+        return self.take(np.flatnonzero(keep))
+
+    def find(self, *patterns: str) -> str | None:
+        """The column that matches the earliest pattern. Two that match the same one are an error."""
+        for pattern in patterns:
+            found = [column for column in self.columns if names.matches(column, pattern)]
+            if len(found) > 1:
+                raise InputError(f"{self.name}: the columns {listed(found)} seem to mean the same; rename all but one")
+            if found:
+                return found[0]
+        return None
+
+    def named(self, wanted: str | int, flag: str) -> str:
+        """The column that a flag gives by name, in any letter case, or by position from 1."""
+        wanted = str(wanted)
+        alike = [column for column in self.columns if column.casefold() == wanted.strip().casefold()]
+        if wanted in self.columns or len(alike) == 1:
+            return wanted if wanted in self.columns else alike[0]
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(self.columns):
+            return self.columns[int(wanted) - 1]
+        raise InputError(f"{self.name} has no column {wanted!r} for {flag}; its columns are {listed(self.columns)}")
+
+    def ids(self, *columns: str) -> list[pa.Array]:
+        """Columns of node ids, in the one type that suits them all."""
+        cells = [self.data[column] for column in columns]
+        if self.from_text:
+            for column in cells:
+                if column.null_count:
+                    match_ids(column, pa.large_string(), self.place)  # names the row
+            cells = ids_from_text(cells, self.place)
+        id_type = id_type_of((column.type for column in cells), self.name)
+        return [match_ids(column, id_type, self.place) for column in cells]
+
+    def numbers(self, columns: Sequence[str]) -> np.ndarray:
+        """Rows by columns of float64, with NaN for a missing value."""
+        rows = len(self.data)
+        position = {column: index for index, column in enumerate(columns)}
+        texts: list[str] = []  # read together, so that one column settles the decimal mark of another
+        others: list[str] = []
+        for column in columns:
+            (texts if is_text(self.data[column].type) else others).append(column)
+        values = np.empty((len(columns), rows))
+        for group in filter(None, [texts, *([column] for column in others)]):
+            values[[position[column] for column in group]] = self._numbers(group).reshape(len(group), rows)
+        return values.T
+
+    def _numbers(self, group: Sequence[str]) -> np.ndarray:
+        cells, rows = self.data[group[0]], max(len(self.data), 1)
+        if len(group) > 1:
+            chunks = [chunk.cast(pa.large_string()) for column in group for chunk in self.data[column].chunks]
+            cells = pa.chunked_array(chunks, pa.large_string())
+        return to_numbers(cells, lambda at: self.cell(at % rows, group[at // rows]), self.decimal, self.delimiter)
+
+    def finite(self, columns: Sequence[str], *, gaps: bool = False) -> np.ndarray:
+        values = self.numbers(columns)
+        bad = np.isinf(values) if gaps else ~np.isfinite(values)
+        if bad.any():
+            row, column = np.unravel_index(bad.argmax(), bad.shape)
+            cause = "infinite" if np.isinf(values[row, column]) else "missing"
+            raise InputError(f"{self.cell(int(row), columns[column])}: the value is {cause}; correct it")
+        return values
+
+    def cell(self, row: int, column: str) -> str:
+        return f"{self.place(row)}, {column if names.is_unnamed(column) else f'column {column!r}'}"
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    return ", ".join(map(repr, items[:most])) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def headings(cells: Sequence[object], place: str) -> list[str]:
+    """Distinct column names, trimmed."""
+    columns = [str(cell).strip() or f"column {index + 1}" for index, cell in enumerate(cells)]
+    seen: set[str] = set()
+    for column in columns:
+        if column in seen:
+            raise InputError(f"{place}: two columns are named {column!r}; rename one")
+        seen.add(column)
+    return columns

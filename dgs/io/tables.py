@@ -1,0 +1,152 @@
+"""The one way in for every table: Parquet, delimited text, a folder of either, or an object in memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dgs.core.errors import InputError
+from dgs.io import frames, parquet, text
+from dgs.io.delimited import read_delimited
+from dgs.io.options import AS_FOUND, TextOptions
+from dgs.io.paths import Location, is_path, list_files, resolve
+from dgs.io.table import Table, headings, listed
+
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
+_FOREIGN = {b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x89HDF": "an HDF5 file", b"MATLAB": "a MATLAB file"}
+_FOREIGN |= {
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+    b"\x93NUMPY": "a NumPy array",
+    b"PK\x03\x04": "an archive",
+}
+
+
+class Share(Protocol):
+    """Some rows of a table, which any member can read. It pickles."""
+
+    def read(self, columns: Sequence[str]) -> Table: ...
+
+
+@dataclass(frozen=True, eq=False)
+class TableSource:
+    format: str
+    heads: list[Table]  # one for each file, with its column types; without rows unless the table is in memory
+    shares: Sequence[Share]
+    rows: int
+
+    @property
+    def head(self) -> Table:
+        return self.heads[0]
+
+    @property
+    def in_memory(self) -> bool:
+        return self.shares == self.heads
+
+    def types(self, *columns: str) -> list[pa.DataType]:
+        return [head.data[column].type for head in self.heads for column in columns]
+
+    def load(self) -> Table:
+        return (
+            self.head
+            if self.in_memory
+            else _join([share.read(self.head.columns) for share in self.shares] or self.heads, self.head.name)
+        )
+
+
+def in_memory(table: Table, format: str) -> TableSource:
+    return TableSource(format, [table], [table], len(table.data))
+
+
+def read_table(source: Any, what: str = "the table", options: TextOptions = AS_FOUND) -> Table:
+    return open_table(source, what, options).load()
+
+
+def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges: bool = False) -> TableSource:
+    """Parquet and Dask tables stay where they are; anything else is read now."""
+    if frames.is_dask_frame(source):
+        if opened := frames.open_partitions(source, what):
+            return TableSource("Dask table", [opened[0]], *opened[1:])
+        source = source.compute()
+    if not is_path(source):
+        return in_memory(frames.from_object(source, what), "table in memory")
+    location = resolve(source)
+    files = [file for file, info in list_files(location) if info.size or file is location]
+    files = [file for file in files if file.path.lower().endswith((".parquet", ".parq", ".pq"))] or files
+    if not files:
+        raise InputError(f"{location.name} is an empty folder")
+    parts = f", {len(files)} parts" if len(files) > 1 else ""
+    if text.magic(files[0]).startswith(b"PAR1"):
+        opened_files = parquet.open_files(files)
+        heads = _alike([head for head, shares in opened_files if shares] or [opened_files[0][0]])
+        shares = [share for _, shares in opened_files for share in shares]
+        return TableSource(
+            f"Parquet{parts}",
+            [replace(heads[0], name=location.name), *heads[1:]],
+            shares,
+            sum(share.rows for share in shares),
+        )
+    table = _join(_alike([_read_file(file, options, edges) for file in files]), location.name)
+    if not table.from_text:
+        return in_memory(table, f"Arrow or Parquet{parts}")
+    header = "a header" if table.has_header else "no header"
+    return in_memory(
+        table, f"text separated by {_DELIMITERS.get(table.delimiter, repr(table.delimiter))}, with {header}{parts}"
+    )
+
+
+def _read_file(location: Location, options: TextOptions, edges: bool) -> Table:
+    data = text.read_bytes(location)
+    if data.startswith((b"PAR1", b"ARROW1")):
+        with location.reading():
+            stored = (
+                pq.read_table(pa.BufferReader(data)) if data.startswith(b"PAR1") else pa.ipc.open_file(data).read_all()
+            )
+        return Table(location.name, stored.rename_columns(headings(stored.column_names, location.name)))
+    for start, kind in _FOREIGN.items():
+        if data.startswith(start):
+            raise InputError(f"{location.name} is {kind}; save the table as CSV or Parquet")
+    content = text.as_text(data, location.name)
+    if (
+        content[:200]
+        .lstrip()
+        .lower()
+        .startswith((b"<!doctype", b"<html", b"<?xml", b'{"', b"{\n", b"[{", b"[\n", b"[["))
+    ):
+        raise InputError(f"{location.name} holds HTML, XML or JSON, not a table; save the table as CSV or Parquet")
+    return read_delimited(content, location.name, options, edges=edges)
+
+
+def _alike(tables: list[Table]) -> list[Table]:
+    """The parts with the columns that they share. Only the row labels of pandas may be in some and not in others."""
+    columns = [
+        column
+        for column in tables[0].columns
+        if not column.startswith("__") or all(column in table.columns for table in tables)
+    ]
+    for table in tables[1:]:
+        if any(not column.startswith("__") for column in set(columns) ^ set(table.columns)):
+            raise InputError(
+                f"{table.name} has the columns {listed(table.columns)}, but {tables[0].name} has {listed(columns)}; "
+                "name one file, or a folder that holds only the parts of one table"
+            )
+    return [table.read(columns) for table in tables]
+
+
+def _join(tables: list[Table], name: str) -> Table:
+    if len(tables) == 1:
+        return tables[0]
+    try:
+        data = pa.concat_tables([table.data for table in tables], promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
+        raise InputError(f"{name}: the parts differ in their types ({error}); write them alike") from None
+    return replace(
+        tables[0],
+        name=name,
+        data=data,
+        parts=tuple(replace(table, data=table.data.select([])) for table in tables),
+        first=1,
+        lines=None,
+    )

@@ -1,0 +1,132 @@
+"""The small inputs: a value for each node, a list of nodes, and a square matrix."""
+
+import csv
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+from dgs.core.errors import InputError
+from dgs.io import names, text
+from dgs.io.ids import TEXT, match_ids, refuse_repeats
+from dgs.io.matrices import load_array
+from dgs.io.nodes import node_column
+from dgs.io.numbers import first_true
+from dgs.io.options import AS_FOUND, TextOptions
+from dgs.io.paths import Location, is_path, list_files, resolve
+from dgs.io.signals import open_node_rows
+from dgs.io.table import Table, listed
+from dgs.io.tables import read_table
+
+
+@dataclass(frozen=True, eq=False)
+class NodeValues:
+    ids: pa.Array  # sorted
+    values: np.ndarray  # finite float64, or str objects
+
+
+def read_node_values(
+    source: Any, id_type: pa.DataType, what: str, *, labels: bool = False, options: TextOptions = AS_FOUND
+) -> NodeValues:
+    """One number, or one label, for each node. Of several columns, the one named like `what` is taken."""
+    table = open_node_rows(source, f"the {what}", options).load()
+    if not len(table.data):
+        raise InputError(f"{table.name} is empty: it has no rows")
+    node = node_column(table) or table.columns[0]
+    rest = [
+        column for column in table.columns if column != node and not (table.has_header and names.is_unnamed(column))
+    ]
+    column = rest[0] if len(rest) == 1 else table.find(f"{what}(s|variance)?", *names.VALUE, "variance")
+    if column is None:
+        raise InputError(f"{table.name} needs the columns `node` and `{what}`; it has {listed(table.columns)}")
+    ids = match_ids(table.data[node], id_type, table.place)
+    refuse_repeats(ids, table.place)
+    if not labels:
+        values = table.finite([column])[:, 0]
+    elif (row := first_true(table.data[column].is_null())) is not None:
+        raise InputError(f"{table.cell(row, column)}: the {what} is missing; fill it in or remove the row")
+    else:
+        values = np.asarray(table.data[column].cast(TEXT), object)
+    order = np.asarray(pc.sort_indices(ids))
+    return NodeValues(ids.take(order), values[order])
+
+
+def read_ids(source: Any, id_type: pa.DataType, what: str = "the ids") -> pa.Array:
+    """Distinct ids, in the order given: `a,b`, `@FILE`, a path object, or any sequence."""
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and source.startswith("@")):
+        return pc.unique(_ids_in_file(resolve(source[1:] if isinstance(source, str) else source), id_type))
+    if isinstance(source, str):
+        source = _split_list(source)
+    elif isinstance(source, set | frozenset):
+        return match_ids(source, id_type, what).sort()
+    elif not isinstance(source, Iterable):
+        source = [source]
+    return pc.unique(match_ids(source, id_type, what))
+
+
+def _split_list(line: str) -> list[str]:
+    return [
+        cell.strip() for row in csv.reader(line.splitlines(), skipinitialspace=True) for cell in row if cell.strip()
+    ]
+
+
+def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
+    """A table with a node column, or ids one to a line, or separated by commas."""
+    list_files(location)  # says so if there is no such file
+    options = TextOptions()
+    if location.info().is_file and not text.read_head(location).startswith((b"PAR1", b"ARROW1")):
+        content = text.read_text(location).decode()
+        lines = [line for line in content.split("\n") if line.strip() and not line.startswith("# ")]
+        if not lines:
+            return pa.array([], id_type)
+        if len(lines) == 1 and not names.matches(lines[0], "|".join(names.NODE)):
+            words = lines[0] if id_type == TEXT else lines[0].translate(str.maketrans(" \t;", ",,,"))
+            return match_ids(_split_list(words), id_type, location.name)
+        if not set(lines[-1].strip()) & set(",;\t|"):
+            options = TextOptions(delimiter=",")  # a space is part of an id
+    table = read_table(location, options=options)
+    node = table.find(*names.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
+    if node is None:
+        raise InputError(
+            f"{table.name} has several columns and none named `node`; add a header, or list one id on each line"
+        )
+    return match_ids(table.data[node], id_type, table.place)
+
+
+def read_matrix(source: Any, what: str = "the prior") -> np.ndarray:
+    """A square matrix of finite numbers, from an array, a NumPy file or a table."""
+    if is_path(source):
+        location = resolve(source)
+        list_files(location)  # says so if there is no such file
+        what = location.name
+        if location.info().is_file and text.read_head(location).startswith((b"\x93NUMPY", b"PK\x03\x04")):
+            source = load_array(text.read_bytes(location), what)
+    if is_path(source) or isinstance(source, pa.Table):
+        source = _square_part(read_table(source, what))
+    try:
+        matrix = np.asarray(source.toarray() if sparse.issparse(source) else source).astype(
+            np.float64, casting="same_kind"
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a matrix of real numbers") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{what} has the shape {matrix.shape}; it must be a square matrix")
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0] + 1
+        raise InputError(f"{what}, row {row}, column {column}: the value is not finite; correct it")
+    return matrix
+
+
+def _square_part(table: Table) -> np.ndarray:
+    """The numbers without the labels that pandas writes beside and above them."""
+    columns = table.columns
+    if table.has_header and len(columns) == len(table.data) + 1:
+        columns = [column for column in columns if not names.is_unnamed(column)]
+    values = table.finite(columns)
+    counts_columns = len(values) == len(columns) + 1 and np.array_equal(values[0], np.arange(len(columns)))
+    return values[1:] if counts_columns else values
