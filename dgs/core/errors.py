@@ -1,6 +1,11 @@
 """The failures and warnings that users see."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_recorded: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
 
 
 class DgsError(Exception):
@@ -25,4 +30,20 @@ class DgsWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Call this on the driver: a warning raised on a worker reaches nobody."""
+    recorded = _recorded.get()
+    if recorded is not None:
+        if message in recorded:  # a job that started again after a lost worker
+            return
+        recorded.append(message)
     warnings.warn(message, DgsWarning, stacklevel=2)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Also list this thread's warnings, which `warnings.catch_warnings` cannot do safely beside other threads."""
+    messages: list[str] = []
+    token = _recorded.set(messages)
+    try:
+        yield messages
+    finally:
+        _recorded.reset(token)
