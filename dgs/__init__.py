@@ -1,1 +1,55 @@
-"""Distributed graph sampler."""
+"""Distributed graph sampler: which nodes of a network to measure, and the signal everywhere else.
+
+>>> selection = dgs.sample("edges.parquet", m=100)
+>>> signal = dgs.reconstruct(selection, "readings.parquet")
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dgs.core.errors import DgsError, DgsWarning, InputError, RunError
+from dgs.core.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from dgs.api.evaluation import evaluate
+    from dgs.api.inspection import info
+    from dgs.api.reconstruction import Reconstruction, reconstruct
+    from dgs.api.results import Basis, Selection, open_run
+    from dgs.api.sampling import basis, sample
+
+__all__ = [
+    "Basis",
+    "DgsError",
+    "DgsWarning",
+    "InputError",
+    "Reconstruction",
+    "RunError",
+    "Selection",
+    "__version__",
+    "basis",
+    "evaluate",
+    "info",
+    "open_run",
+    "reconstruct",
+    "sample",
+]
+
+# Imported on first use, so that `dgs --help` loads no numerical library.
+_MODULES = {
+    "evaluation": ("evaluate",),
+    "inspection": ("info",),
+    "reconstruction": ("Reconstruction", "reconstruct"),
+    "results": ("Basis", "Selection", "open_run"),
+    "sampling": ("basis", "sample"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"dgs.api.{module}"), name)
+    raise AttributeError(f"module 'dgs' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The Python calls, their options and results, and the memory plan."""

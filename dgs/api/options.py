@@ -1,0 +1,309 @@
+"""Every option, declared once: the keyword `prior_variance=` and the flag `--prior-variance` are one row here.
+
+This module imports nothing heavy, since `dgs --help` reads it.
+"""
+
+import inspect
+import math
+import operator
+import os
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+from dgs.core.errors import InputError
+from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, WEIGHTS
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Option(NamedTuple):
+    name: str
+    metavar: str | None  # None for a switch
+    help: str
+    # From a flag's text or a Python value. Its ValueError or TypeError says what was expected.
+    parse: Callable[[Any], Any] = lambda value: value
+    default: Any = None
+    repeats: bool = False
+
+
+class Repeated(list[str]):
+    """The texts of a flag that may be given several times."""
+
+
+def flag(name: str) -> str:
+    return {"k": "-k", "m": "-m", "output": "-o"}.get(name, "--" + name.replace("_", "-"))
+
+
+def _whole(least: int) -> Callable[[Any], int]:
+    def parse(value: Any) -> int:
+        try:
+            number = int(value) if isinstance(value, str) else operator.index(value)
+        except (TypeError, ValueError):
+            number = least - 1
+        if number < least or isinstance(value, bool):
+            raise ValueError(f"a whole number of at least {least}")
+        return number
+
+    return parse
+
+
+def _number(value: Any) -> float:
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("a finite number such as 0.5")
+
+
+def _fraction(value: Any) -> float:
+    if not 0 < (number := _number(value)) < 1:
+        raise ValueError("a number between 0 and 1")
+    return number
+
+
+def _one_of(*choices: str) -> Callable[[Any], str]:
+    def parse(value: Any) -> str:
+        if str(value).lower() not in choices:
+            raise ValueError(f"{', '.join(choices[:-1])} or {choices[-1]}")
+        return str(value).lower()
+
+    return parse
+
+
+def _sizes(value: Any) -> list[int]:
+    items = value.split(",") if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
+    try:
+        return sorted({_whole(1)(item) for item in items})
+    except ValueError:
+        raise ValueError("a list of whole numbers such as 10,20,40") from None
+
+
+def _quotas(value: Any) -> dict[str, tuple[int, int | None]]:
+    """From "north=2:5", "north=2:", "north=:5" or "north=3", a list of those, or {"north": (2, 5)}."""
+    try:
+        if isinstance(value, Mapping):
+            pairs = list(value.items())
+        else:
+            texts = [value] if isinstance(value, str) else value
+            pairs = [(label, limits.split(":")) for label, limits in (text.rsplit("=", 1) for text in texts)]
+        quotas = {}
+        for label, limits in pairs:
+            limits = list(limits) if hasattr(limits, "__len__") else [limits]
+            least, most = limits * 2 if len(limits) == 1 else limits
+            quotas[str(label)] = (_whole(0)(least or 0), None if most in (None, "") else _whole(0)(most))
+    except (AttributeError, TypeError, ValueError):
+        raise ValueError("a group with its least and most picks, such as north=2:5") from None
+    if len(quotas) < len(pairs):
+        raise ValueError("given once for each group")
+    return quotas
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("a path")
+    return os.fspath(value)
+
+
+def _switch(name: str, help: str) -> Option:
+    return Option(name, None, help, bool, False)
+
+
+_K = Option("k", "K", "number of basis vectors; it may exceed M (default: chosen from M and the graph)", _whole(1))
+_SEED = Option("seed", "S", "seed of all random choices", _whole(0), 0)
+_FORCE = _switch("force", "replace an earlier output of dgs")
+_RUN = Option("output", "RUN", "folder to write the run to", _path)
+_DRY_RUN = _switch("dry_run", "read the graph, print the memory that the job would take, and stop")
+
+GRAPH = (
+    Option(
+        "weights",
+        "MEANING",
+        "what a weight means: similarity, distance or none (default: from the format or the column's name)",
+        _one_of(*WEIGHTS),
+    ),
+    Option("nodes", "FILE", "node table: coordinates, attributes, and nodes without edges"),
+    _switch("largest_component", "keep only the largest connected component"),
+    Option("neighbours", "COUNT", "from a table of coordinates, join each node to its nearest", _whole(1)),
+    Option("radius", "R", "from a table of coordinates, join nodes within R (km if geographic)", _number),
+    Option("coordinates", "KIND", "plane, or geographic (longitude and latitude)", _one_of(*COORDINATES)),
+    Option("format", "NAME", ", ".join(FORMATS), _one_of(*FORMATS)),
+    Option("src_column", "COLUMN", "an edge's first node: a name, or a position from 1", str),
+    Option("dst_column", "COLUMN", "an edge's second node", str),
+    Option("weight_column", "COLUMN", "an edge's weight", str),
+)
+TEXT = (
+    Option("header", None, "whether GRAPH or READINGS has a row of column names", bool),
+    Option("delimiter", "CHARACTER", "between the columns of GRAPH or READINGS", str),
+    Option("decimal", "MARK", "the decimal mark of every text table: . or ,", _one_of(".", ",")),
+)
+_LAYOUT = Option(
+    "layout",
+    "ROWS",
+    "what a row of signals is: one of the nodes, one of the times, or long (time, node, value)",
+    _one_of(*LAYOUTS),
+)
+_GUESSED = "reading tables (guessed unless given)"
+BASIS = (
+    Option(
+        "operator",
+        "NAME",
+        "laplacian or normalized (smallest eigenvalues), or adjacency (largest)",
+        _one_of("laplacian", "normalized", "adjacency"),
+        "laplacian",
+    ),
+    Option("tol", "T", "largest residual, relative to the K-th eigenvalue", _fraction, 1e-2),
+)
+METHOD = (
+    Option("method", "NAME", "auto, greedy or randomized", str, "auto"),
+    Option("epsilon", "E", "of the randomized method; smaller is slower and better", _number, 0.01),
+)
+_HISTORY = Option("history", "FILE", "past signals, from which mean, prior and noise are learned")
+MODEL = (
+    _HISTORY,
+    Option("prior_variance", "C", "the bandlimited, zero-mean model with W = C*I (default: a smooth prior)", _number),
+    Option("prior", "FILE", "the same model with any positive semidefinite K x K matrix W"),
+    Option("noise_variance", "V", "of a reading (default: 0.01, or learned from the history)", _number),
+    Option("noise", "FILE", "table of each node's noise variance"),
+)
+CONSTRAINTS = (
+    Option("require", "IDS", "nodes that must be picked, as a,b,c or @FILE; they count toward M", repeats=True),
+    Option("forbid", "IDS", "nodes that must not be picked, as a,b,c or @FILE", repeats=True),
+    Option("cost", "FILE", "table of each node's cost"),
+    Option("budget", "B", "most that the picks may cost together", _number),
+    Option("groups", "FILE", "table of each node's group"),
+    Option("quota", "GROUP=MIN:MAX", "limits on a group's picks; * is every other group", _quotas, repeats=True),
+    Option("spacing", "H", "least number of hops between two picks", _whole(1), 1),
+    Option("importance", "FILE", "table of how much each node's error counts; other nodes count 1"),
+)
+WHERE = (
+    Option("workers", "N", "run on a local Dask cluster of N processes (default: in this process)", _whole(1)),
+    Option("scheduler", "ADDRESS", "run on an existing Dask cluster", str),
+    Option("scheduler_file", "FILE", "run on the cluster that this scheduler file names", _path),
+    Option("threads", "T", "threads of this process, or of each local worker (default: all cores)", _whole(1)),
+    Option("memory_limit", "SIZE", "memory of this process, or of each local worker, such as 4GiB"),
+    Option("client", "CLIENT", "run on this Dask client's cluster"),
+)
+
+# The options of each call, under the headings of its help.
+CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
+    "demo": {"output": (_RUN, _FORCE, _SEED), "where to run": WHERE},
+    "info": {
+        "output": (Option("output", "FILE", "save the edges as they were read, as Parquet or CSV", _path), _FORCE),
+        "graph": GRAPH,
+        _GUESSED: TEXT,
+        "where to run": WHERE,
+    },
+    "basis": {
+        "output": (_RUN, _FORCE, _DRY_RUN),
+        "basis": (_K, *BASIS, _SEED),
+        "graph": GRAPH,
+        _GUESSED: TEXT,
+        "where to run": WHERE,
+    },
+    "sample": {
+        "selection": (
+            Option("m", "M", "number of nodes to pick; with --target-error or --budget, the most", _whole(1)),
+            Option("target_error", "E", "pick until the expected error at a node (rmse) is at most E", _number),
+            *METHOD,
+            _SEED,
+        ),
+        "output": (_RUN, _FORCE, _DRY_RUN),
+        "basis": (_K, *BASIS),
+        "model": MODEL,
+        "constraints": CONSTRAINTS,
+        "graph": GRAPH,
+        _GUESSED: (*TEXT, _LAYOUT),
+        "where to run": WHERE,
+    },
+    "evaluate": {
+        "evaluation": (
+            _HISTORY,
+            Option("m", "M,M,...", "numbers of nodes to try (default: chosen from the graph)", _sizes),
+            Option("k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", _sizes),
+            Option("train_share", "F", "share of the history, from its start, to learn from", _fraction, 0.7),
+            *METHOD,
+            _SEED,
+        ),
+        "basis": BASIS,
+        "constraints": CONSTRAINTS,
+        "graph": GRAPH,
+        _GUESSED: (*TEXT, _LAYOUT),
+        "where to run": WHERE,
+    },
+    "reconstruct": {
+        "output": (
+            Option("output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", _path),
+            Option("std", "FILE", "also write standard deviations, in the same shape", _path),
+            _FORCE,
+        ),
+        "readings": (_switch("drop_outliers", "leave out readings that the others contradict"),),
+        _GUESSED: (*TEXT, _LAYOUT),
+        "where to run": WHERE,
+    },
+}
+
+
+def options_of(call: str) -> dict[str, Option]:
+    return {option.name: option for group in CALLS[call].values() for option in group}
+
+
+class Options:
+    """The checked options of one call, as attributes. None stands for an option that was not given."""
+
+    def __init__(self, call: str, values: Mapping[str, Any]) -> None:
+        self._known = options_of(call)
+        self.given: dict[str, Any] = {}
+        for name, value in values.items():
+            if name not in self._known:
+                raise TypeError(f"{call}() has no keyword {name!r}.{did_you_mean(name, self._known)}")
+            if value is not None and not (value is False and self._known[name].default is False):
+                try:
+                    self.given[name] = self._known[name].parse(value)
+                except ValueError as expected:
+                    shown = " ".join(map(str, value)) if isinstance(value, list) else value
+                    raise InputError(f"{flag(name)} must be {expected}, not {shown!r}.") from None
+
+    def __getattr__(self, name: str) -> Any:
+        return self.given.get(name, self._known[name].default)
+
+    def among(self, group: tuple[Option, ...]) -> dict[str, Any]:
+        """Those of the group that were given."""
+        return {option.name: self.given[option.name] for option in group if option.name in self.given}
+
+    def recorded(self, *names: str | tuple[Option, ...]) -> dict[str, Any]:
+        """The values of some options and groups of options, as summary.json shows them."""
+        each = [name for item in names for name in ([item] if isinstance(item, str) else [row.name for row in item])]
+        return {"node_table" if name == "nodes" else name: _plain(getattr(self, name), name) for name in each}
+
+
+def _plain(value: Any, name: str) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return re.sub(r"://[^/]*@", "://", str(value))  # an address may hold a password
+    if name == "quota" and value is not None:
+        return {label: list(limits) for label, limits in value.items()}
+    if isinstance(value, list | tuple) and len(value) <= 1000 and all(isinstance(item, int | str) for item in value):
+        return [_plain(item, name) for item in value]
+    return value if isinstance(value, int | float | None) else f"<{type(value).__name__} in memory>"
+
+
+def did_you_mean(word: str, choices: Any) -> str:
+    import difflib
+
+    return "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(word, list(choices), 1, 0.7))
+
+
+def with_options(function: Function) -> Function:
+    """Spell out `**keywords` in the signature and the docstring, for `help` and for completion."""
+    signature, options = inspect.signature(function), options_of(function.__name__)
+    *named, _ = signature.parameters.values()
+    keywords = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default)
+        for name, option in options.items()
+        if name not in signature.parameters
+    ]
+    function.__signature__ = signature.replace(parameters=named + keywords)  # type: ignore[attr-defined]
+    lines = [f"{name}: {option.help}" for name, option in options.items()]
+    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
+    return function

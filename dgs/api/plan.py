@@ -1,0 +1,86 @@
+"""How much memory a job will take, worked out before it starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dgs.api.stopgap import peak_bytes
+from dgs.core.errors import InputError
+from dgs.runtime.backend import Capacity
+from dgs.runtime.layout import Layout
+
+_CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
+_WORKER_SHARE = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
+_PROCESS_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are in bytes, for the process that has the least room."""
+
+    nodes: int
+    edges: int
+    k: int
+    workers: int  # 0 in process
+    needed: int
+    allowed: int
+    limit: int
+    workers_needed: int | None  # the fewest of this size that would do, if any number would
+
+    @property
+    def fits(self) -> bool:
+        return self.needed <= self.allowed
+
+    def __str__(self) -> str:
+        who = (
+            f"each of {self.workers:,} workers"
+            if self.workers > 1
+            else "the worker"
+            if self.workers
+            else "this process"
+        )
+        return f"{_size(self.needed)} for {who}, which may use {_size(self.allowed)} of its {_size(self.limit)}"
+
+    def enforce(self, at_least: bool = False) -> None:
+        """`at_least`: the graph is not read yet, and may be larger."""
+        if self.fits:
+            return
+        bound = "at least " * at_least
+        remedy = "No number of workers of that size would do. Use a smaller -k, or larger machines."
+        if self.workers_needed is not None:
+            remedy = (
+                f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or a smaller -k."
+            )
+        raise InputError(
+            f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes needs {bound}{self}. {remedy}"
+        )
+
+
+def plan(
+    nodes: int, edges: int, k: int, operator: str | None, learned: int, members: Sequence[Capacity], distributed: bool
+) -> Plan:
+    """`operator` is None if the basis is there already. `learned` counts the columns that a history will add."""
+    nodes, edges, k = int(nodes), int(edges), int(k)  # Python's integers never wrap
+    # Joining learned columns to the basis makes a second, wider copy of it.
+    total = nodes * (8 * k + (8 * (k + 2 * learned) if learned else 0) + 160) + 24 * edges
+    if operator is not None:
+        total = max(total, int(peak_bytes(nodes, edges, k, operator)))
+    share = _WORKER_SHARE if distributed else _PROCESS_SHARE
+    tightest = min(members, key=lambda member: share * member.limit - member.used)
+    fixed = tightest.used + _CODE_BYTES + 48 * (k + learned) ** 2
+    blocks = Layout.even(nodes).blocks
+    block_bytes = max(1, -(-total // blocks))
+    blocks_that_fit = (int(_WORKER_SHARE * tightest.limit) - fixed) // block_bytes
+    return Plan(
+        nodes,
+        edges,
+        k,
+        workers=len(members) if distributed else 0,
+        needed=fixed + block_bytes * -(-blocks // len(members)),
+        allowed=int(share * tightest.limit),
+        limit=tightest.limit,
+        workers_needed=-(-blocks // blocks_that_fit) if blocks_that_fit > 0 else None,
+    )
+
+
+def _size(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.0f} MiB"

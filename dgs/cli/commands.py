@@ -1,0 +1,50 @@
+"""Each command makes one Python call, and returns what to print."""
+
+import dataclasses
+from json import dumps
+from typing import Any
+
+import dgs
+from dgs.cli import wording
+
+
+def info(graph: str, json: bool = False, **options: Any) -> str:
+    facts = dgs.info(graph, **options)
+    if json:
+        return dumps(facts, indent=2)
+    if "format_version" in facts:
+        return wording.aligned(wording.run_lines(dgs.open_run(graph)))
+    return wording.aligned(wording.graph_lines(facts) | wording.written(options.get("output")))
+
+
+def basis(graph: str, json: bool = False, **options: Any) -> str:
+    return _describe(dgs.basis(graph, **options), json, options)
+
+
+def sample(graph: str, json: bool = False, **options: Any) -> str:
+    return _describe(dgs.sample(graph, **options), json, options)
+
+
+def evaluate(graph: str, history: str, json: bool = False, **options: Any) -> str:
+    rows = dgs.evaluate(graph, history, **options).to_pylist()
+    return dumps(rows, indent=2) if json else wording.evaluation(rows)
+
+
+def reconstruct(run: str, readings: str, **options: Any) -> str:
+    result = dgs.reconstruct(run, readings, **options)
+    lines = {"signals": f"{len(result.names):,} on {len(result):,} nodes: {wording.listed(result.names)}"}
+    if result.outliers:
+        fate = "dropped" if options.get("drop_outliers") else "kept"
+        nodes = list(dict.fromkeys(outlier.node for outlier in result.outliers))
+        lines["outliers"] = f"{len(result.outliers):,} {fate}, at {wording.listed(nodes)}"
+    return wording.aligned(lines | wording.written(options["output"], options.get("std")))
+
+
+def _describe(result: Any, json: bool, options: dict[str, Any]) -> str:
+    if options.get("dry_run"):
+        print(dumps(dataclasses.asdict(result), indent=2) if json else wording.aligned(wording.plan_lines(result)))
+        result.enforce()
+        return ""
+    if json:
+        return dumps(result.summary, indent=2)
+    return wording.aligned(wording.run_lines(result) | wording.written(options["output"]))

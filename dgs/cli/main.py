@@ -1,0 +1,75 @@
+"""The entry point: progress and warnings on stderr, failures as one message and an exit status."""
+
+import contextlib
+import logging
+import os
+import pkgutil
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from dgs.cli.parser import parse
+from dgs.core.errors import DgsError, DgsWarning, InputError
+from dgs.core.progress import logger
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        handler, values, quiet = parse(sys.argv[1:] if arguments is None else arguments)
+        with _messages(quiet):
+            text = pkgutil.resolve_name(handler)(**values)
+        print(printable(text), end="\n" if text else "", flush=True)
+        return 0
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except (DgsError, OSError) as error:
+        return _fail(f"error: {error}", 1)
+    except MemoryError:
+        return _fail("error: out of memory. Use a smaller -k, or workers on more machines.", 1)
+
+
+def printable(text: str) -> str:
+    """Ids and file names may hold anything: they must neither steer the terminal nor fail to encode."""
+    shown = "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)
+    encoding = sys.stdout.encoding or "utf-8"
+    return shown.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"dgs: {printable(message)}", file=sys.stderr)
+    return status
+
+
+class _Progress(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._start = time.time()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):  # a closed terminal must not cost the run
+            print(f"[{record.created - self._start:5.1f} s] {printable(record.getMessage())}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _messages(quiet: bool) -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"warning: {printable(str(message))}", file=sys.stderr)
+
+    handler, level = _Progress(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DgsWarning)
+            warnings.showwarning = show
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -1,0 +1,1 @@
+"""What dgs writes: runs, checkpoints and reconstructions, each whole or not at all."""

@@ -1,0 +1,72 @@
+"""Reconstructed signals as tables, a bounded number of values at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.estimation.fit import Estimator
+from dgs.runtime.blocks import Block, Blocks
+from dgs.store.files import Stage
+from dgs.store.output import Output
+from dgs.store.parts import part_name
+from dgs.store.tables import is_csv, table_kind, write_csv, write_parquet
+
+RECONSTRUCTION = table_kind("a reconstruction")
+_CHUNK_VALUES = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """The estimates, or their standard deviations."""
+
+    estimator: Estimator
+    std: bool = False
+
+    def at(self, block: Block, rows: np.ndarray) -> np.ndarray:
+        return (self.estimator.std if self.std else self.estimator.estimate)(block, rows=rows)
+
+    def table(self, ids: pa.Array, values: np.ndarray) -> pa.Table:
+        columns = [pa.array(column, from_pandas=True) for column in np.ascontiguousarray(values.T)]
+        return pa.table([ids, *columns], ["node", *self.estimator.names])
+
+    def chunk_rows(self, width: int) -> int:
+        return max(1024, _CHUNK_VALUES // max(len(self.estimator.names), width))
+
+
+def in_id_order(blocks: Blocks, signals: Signals) -> Iterator[tuple[pa.Array, np.ndarray]]:
+    """Ids and values, for one range of ranks after another."""
+    step = min(blocks.map(_begin, signals))
+    for start in range(0, blocks.nodes, step):
+        found = [share for share in blocks.map(_between, start, start + step) if share is not None]
+        ranks, ids, values = zip(*found, strict=True)
+        order = np.argsort(np.concatenate(ranks))
+        yield pa.concat_arrays(ids).take(order), np.concatenate(values)[order]
+
+
+def write_signals(blocks: Blocks, signals: Signals, output: Output) -> None:
+    if output.is_folder:
+        blocks.map(_write_part, signals, output.stage)
+    else:
+        write = write_csv if is_csv(output.target) else write_parquet
+        write(output.stage, RECONSTRUCTION.noun, (signals.table(*chunk) for chunk in in_id_order(blocks, signals)))
+
+
+def _begin(block: Block, signals: Signals) -> int:
+    order = np.argsort(block.ranks)
+    block.scratch["signals"] = signals, order, block.ranks[order]
+    return signals.chunk_rows(block.u.shape[1])
+
+
+def _between(block: Block, start: int, stop: int) -> tuple[np.ndarray, pa.Array, np.ndarray] | None:
+    signals, order, ranks = block.scratch["signals"]
+    rows = order[slice(*np.searchsorted(ranks, [start, stop]))]
+    return (block.ranks[rows], block.ids.take(rows), signals.at(block, rows)) if len(rows) else None
+
+
+def _write_part(block: Block, signals: Signals, stage: Stage) -> None:
+    step = signals.chunk_rows(block.u.shape[1])
+    chunks = np.split(np.argsort(block.ranks), range(step, len(block), step))
+    tables = (signals.table(block.ids.take(rows), signals.at(block, rows)) for rows in chunks)
+    write_parquet(stage, RECONSTRUCTION.noun, tables, part_name("", block.index))
