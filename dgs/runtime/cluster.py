@@ -11,13 +11,13 @@ from typing import Any
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client
+from distributed import Client, Future
 from distributed.versions import VersionMismatchWarning
 
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.runtime.backend import Backend, Capacity
-from dgs.runtime.owner import Owners, list_workers, on_loop
+from dgs.runtime.owner import Owners, list_workers, measure_workers, on_loop
 from dgs.runtime.remote import DaskTeam
 from dgs.runtime.team import MemberLost, Team
 
@@ -44,7 +44,9 @@ class DaskBackend(Backend):
         self._client = client
         self._owns_client = owns_client
         self._address = client.scheduler.address
+        self.description = f"the workers of {self._address}"
         self._expected = 1  # how many workers are worth waiting for
+        self._demand: Future | None = None  # a task, without which an adaptive cluster starts no worker
         self._silent: dict[str, float] = {}  # the last heartbeats of workers that froze
 
     @classmethod
@@ -64,45 +66,43 @@ class DaskBackend(Backend):
                 "check that it is running, its address, and the TLS settings if it has any"
             ) from error
 
-    @property
-    def description(self) -> str:  # type: ignore[override]
-        count = len(self._await_workers())
-        return f"{count} worker{'s' * (count != 1)} of {self._address}"
-
     def capacity(self) -> list[Capacity]:
-        return [
-            Capacity(worker["nthreads"], worker["memory_limit"] or _NO_LIMIT, worker["metrics"].get("memory", 0))
-            for worker in self._await_workers().values()
-        ]
+        workers = self._await_workers()
+        used = {address: worker["metrics"].get("memory", 0) for address, worker in workers.items()}
+        with contextlib.suppress(OSError):  # the scheduler's figures may still count the last job
+            used |= on_loop(self._client, measure_workers(self._client, list(workers)), _countdown(2))
+        return [Capacity(each["nthreads"], each["memory_limit"] or _NO_LIMIT, used[at]) for at, each in workers.items()]
 
     def close(self) -> None:
         super().close()
+        self._demand = None
         if self._owns_client:
             with contextlib.suppress(OSError):  # the scheduler is gone
                 self._client.close(timeout=2)
 
     def _new_team(self) -> Team:
-        addresses = list(self._await_workers())
-        self._expected = len(addresses)
-        owners = Owners(self._client, addresses, self._watch(addresses))
-        return DaskTeam(owners, owners.connect())
+        try:
+            addresses = list(self._await_workers())
+            self._expected = len(addresses)
+            self.description = f"{len(addresses)} worker{'s' * (len(addresses) != 1)} of {self._address}"
+            owners = Owners(self._client, addresses, self._watch(addresses))
+            return DaskTeam(owners, owners.connect())
+        finally:
+            self._demand = None
 
     def _await_workers(self) -> Workers:
-        """The usable workers. Replacements for lost ones get some time to arrive."""
+        """The usable workers. The first ones, and replacements for lost ones, get some time to arrive."""
         start = time.monotonic()
-        demand = None
-        try:
-            while len(workers := self._usable_workers()) < self._expected:
-                waited = time.monotonic() - start
-                if waited > self._patience():
-                    break
-                if demand is None and waited > 2:
-                    progress(f"waiting for workers at {self._address}: {len(workers)} of {self._expected} are there")
-                    demand = self._client.submit(int, pure=False)  # an adaptive cluster starts none without a task
-                time.sleep(0.05)
-        finally:
-            if demand is not None:
-                demand.release()
+        workers = self._usable_workers()
+        starting = not workers
+        while len(workers) < self._expected and (waited := time.monotonic() - start) < self._patience():
+            if self._demand is None and waited > 2:
+                progress(f"waiting for workers at {self._address}: {len(workers)} of {self._expected} are there")
+                self._demand = self._client.submit(int, pure=False)
+            time.sleep(0.05)
+            workers = self._usable_workers()
+        if starting and workers:
+            workers = self._await_stragglers(workers)
         if not workers:
             raise RunError(
                 f"the cluster at {self._address} has no workers after {self._patience():g} s: start some with "
@@ -110,6 +110,12 @@ class DaskBackend(Backend):
             )
         self._expected = min(self._expected, len(workers))
         return workers
+
+    def _await_stragglers(self, workers: Workers) -> Workers:
+        """Workers that were launched together arrive one by one."""
+        time.sleep(2)
+        now = self._usable_workers()
+        return self._await_stragglers(now) if len(now) > len(workers) else now
 
     def _patience(self) -> float:
         return timeout("workers")

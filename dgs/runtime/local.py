@@ -71,6 +71,9 @@ class LocalBackend(DaskBackend):
     def _patience(self) -> float:
         return _START_SECONDS
 
+    def _await_stragglers(self, workers: Workers) -> Workers:
+        return workers
+
     def _usable_workers(self) -> Workers:
         """Dead and frozen workers are replaced on the way. A worker's name is its process id."""
         workers = self._workers()

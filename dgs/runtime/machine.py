@@ -1,9 +1,12 @@
 """The memory of this process and of the machine or container around it."""
 
 import contextlib
+import ctypes
+import sys
 from pathlib import Path
 
 import psutil
+import pyarrow as pa
 
 
 def memory_limit() -> int:
@@ -25,6 +28,13 @@ def peak_memory() -> int:
         if line.startswith("VmHWM:"):
             return int(line.split()[1]) * 1024
     return memory_in_use()
+
+
+def release_freed_memory() -> None:
+    """Allocators keep what one phase freed, and the large arrays of the next phase would come on top of it."""
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _cgroup_limit_files() -> list[Path]:

@@ -5,14 +5,18 @@ import enum
 import errno
 import pickle
 import socket
+import time
 import traceback
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from dgs.core.errors import DgsError, RunError
 from dgs.runtime.blas import single_threaded_blas
+from dgs.runtime.machine import release_freed_memory
 from dgs.runtime.team import Item, Member, MemberLost, Result
 from dgs.runtime.wire import Link, Switchboard, encode
+
+_LONG_CALL_SECONDS = 1
 
 
 class Reply(enum.IntEnum):
@@ -54,7 +58,10 @@ class LinkedMember(Member):
         with contextlib.suppress(_Dismissed):
             while True:
                 self._wait(lambda: self._driver.inbox)
+                start = time.monotonic()
                 self._driver.send(self._answer())
+                if time.monotonic() - start > _LONG_CALL_SECONDS:
+                    release_freed_memory()
 
     def exchange(self, outgoing: Sequence[Any]) -> list[Any]:
         self.exchanges += 1
@@ -80,6 +87,11 @@ class LinkedMember(Member):
             return function(item)
 
         return super().map(while_wanted, items)
+
+    def close(self) -> None:
+        super().close()
+        del self._switchboard, self._links, self._peers  # with any messages that they hold
+        release_freed_memory()
 
     @property
     def bytes_sent(self) -> int:  # type: ignore[override]

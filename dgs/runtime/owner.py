@@ -50,6 +50,13 @@ async def list_workers(client: Client) -> dict[str, dict[str, Any]]:
     return (await client.scheduler.identity(n_workers=-1))["workers"]
 
 
+async def measure_workers(client: Client, addresses: list[str]) -> dict[str, int]:
+    """The bytes in use on each worker that answers."""
+    return await client.run(
+        lambda dask_worker: dask_worker.monitor.get_process_memory(), workers=addresses, on_error="ignore"
+    )
+
+
 class Owners:
     """The owner tasks of one team, seen from the driver."""
 
