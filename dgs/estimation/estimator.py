@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dgs.estimation.regression import Regression
 from dgs.model.model import Model
+from dgs.model.regression import Regression
 from dgs.runtime.blocks import Block
 
 _ALL = slice(None)

@@ -8,10 +8,10 @@ from scipy.special import chdtri, ndtri, stdtrit
 
 from dgs.core.errors import InputError, warn
 from dgs.estimation.estimator import Estimator, Outlier, features_of
-from dgs.estimation.regression import Regression, Solution
 from dgs.model.model import Model
 from dgs.model.nodes import matched_rows, named
 from dgs.model.priors import square_root
+from dgs.model.regression import Regression, Solution
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block, Blocks
 

@@ -3,9 +3,11 @@
 import numpy as np
 
 from dgs.core.errors import warn
+from dgs.model.history import learn_model
 from dgs.model.model import Model, ModelSettings
 from dgs.model.nodes import by_block, ids_of, named, numbers
 from dgs.model.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_variances
+from dgs.model.snapshots import load_history
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block, Blocks
 
@@ -33,9 +35,7 @@ def build_model(
     smooth = smooth_variances(eigenvalues, k, m, blocks.nodes)
     with single_threaded_blas():
         if settings.history is not None:
-            from dgs.model.history import learn_model
-
-            return learn_model(blocks, settings, smooth, m)
+            return learn_model(blocks, load_history(blocks, settings.history), smooth, m, settings)
         if settings.prior is not None:
             model = Model("bandlimited", checked_prior(settings.prior, k), k, noise)
         elif settings.prior_variance is not None:

@@ -21,13 +21,23 @@ class NodeValues(Protocol):
     def values(self) -> Any: ...
 
 
+class History(Protocol):
+    """Past snapshots in order of time, read only where they are needed."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    def rows_for(self, ids: pa.Array) -> np.ndarray:
+        """A row for each id, with NaN for a gap."""
+
+
 @dataclass(frozen=True, eq=False)
 class ModelSettings:
     prior_variance: float | None = None
     prior: np.ndarray | None = None
     noise_variance: float | None = None
     noise: NodeValues | None = None
-    history: Any = None
+    history: History | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:

@@ -4,9 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgs.model.posterior import Posterior
-from dgs.runtime.blocks import chunks
-
 TIE = 1e-9  # gains this close to the best count as equal, and the lowest id wins
 
 
@@ -31,36 +28,6 @@ class Candidates:
     def distinct(self) -> "Candidates":
         """Each node once, ordered by row."""
         return self[np.unique(self.rows, return_index=True)[1]]
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """Σ ← Σ − vvᵀ/total: what one reading does. A negative `total` takes a reading back."""
-
-    v: np.ndarray
-    pull: np.ndarray  # ΣGv
-    size: float  # vᵀGv
-    total: float
-
-    @classmethod
-    def of(cls, posterior: Posterior, u: np.ndarray, noise: float) -> "Step":
-        seen = u @ posterior.root
-        v = posterior.root @ seen
-        weighed = posterior.weigh(v)
-        return cls(v, posterior.times(weighed), v @ weighed, noise + seen @ seen)
-
-    def apply(self, u: np.ndarray, reach: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Posterior.forms` after the step, from those before it, in O(k) a row."""
-        p, q = np.empty(len(u)), np.empty(len(u))
-        for rows in chunks(*u.shape):
-            np.dot(u[rows], self.v, out=p[rows])
-            np.dot(u[rows], self.pull, out=q[rows])
-        scaled = p * (1 / self.total)
-        p *= scaled
-        q *= -2
-        q += scaled * self.size
-        q *= scaled
-        return np.add(reach, q, out=q), np.subtract(variance, p, out=p)
 
 
 def best(merits: np.ndarray, ranks: np.ndarray) -> int | None:

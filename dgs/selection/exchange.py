@@ -4,7 +4,8 @@ import copy
 
 import numpy as np
 
-from dgs.selection.candidates import Candidates, Step, best
+from dgs.model.posterior import Step
+from dgs.selection.candidates import Candidates, best
 from dgs.selection.problem import Problem
 
 _WORTHWHILE = 1e-7  # the share of the error that a swap must save

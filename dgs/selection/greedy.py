@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dgs.model.posterior import Posterior
+from dgs.model.posterior import Posterior, Step
 from dgs.runtime.blocks import Block
-from dgs.selection.candidates import TIE, Step
+from dgs.selection.candidates import TIE
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.rounds import Offer, Opening, Rounds, merits_of, offer, winner
 from dgs.selection.rules import Rules

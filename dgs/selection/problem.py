@@ -60,6 +60,10 @@ class Problem:
     capacity: int  # no more picks than this can keep the rules
     pool: Candidates | None = None  # promising nodes that a method leaves for the certificate
 
+    @property
+    def limit(self) -> int:
+        return min(self.settings.m or self.capacity, self.capacity)
+
     def fetch(self, rows: np.ndarray) -> Candidates:
         return fetch(self.blocks, rows)
 

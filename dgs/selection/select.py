@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError, RunError
+from dgs.model.history import held_out_error
 from dgs.model.model import Model
 from dgs.model.nodes import ids_of
 from dgs.runtime.blas import single_threaded_blas
@@ -20,7 +21,7 @@ from dgs.selection.problem import Problem
 from dgs.selection.settings import METHODS, Constraints, SelectionSettings
 from dgs.selection.target import NodeError, fewest_picks
 
-_UNCONSTRAINED = Constraints()
+UNCONSTRAINED = Constraints()
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +42,14 @@ class Picks:
 
 
 def select(
-    blocks: Blocks, model: Model, settings: SelectionSettings, constraints: Constraints = _UNCONSTRAINED
+    blocks: Blocks, model: Model, settings: SelectionSettings, constraints: Constraints = UNCONSTRAINED
 ) -> Picks:
     with single_threaded_blas():
         problem = pose(blocks, model, settings, constraints)
         error = NodeError(problem, model)
-        m = min(settings.m or problem.capacity, problem.capacity)
+        m = problem.limit
         if settings.target_error is None:
-            picks = run_method(problem, m)
-            _check_complete(problem, picks, m)
+            picks = complete_picks(problem)
         else:
             picks = fewest_picks(problem, error, run_method, m)
             m = len(picks)
@@ -58,7 +58,7 @@ def select(
         certificate = _in_words(mse[-1], bound, m, settings, constraints)
         cost = None if constraints.cost is None else float(picks.cost.sum())
         rmse = error.of(picks)
-        held_out = None
+        held_out = held_out_error(blocks, model, picks.rows)
     blocks.map(_forget)
     return Picks(picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, certificate, cost, held_out)
 
@@ -71,10 +71,12 @@ def run_method(problem: Problem, m: int) -> Candidates:
     return picks
 
 
-def _check_complete(problem: Problem, picks: Candidates, m: int) -> None:
-    rules = problem.rules
+def complete_picks(problem: Problem) -> Candidates:
+    """As many picks as were asked for, or as the budget buys."""
+    m, rules = problem.limit, problem.rules
+    picks = run_method(problem, m)
     if len(picks) and rules.allow(picks) and (rules.budgeted or len(picks) == m):
-        return
+        return picks
     if problem.spacing.hops == 1:
         raise InputError("--budget buys no node that --quota allows. Raise the budget or the quotas.")
     goal = "meeting --quota within --budget" if rules.budgeted else f"-m {m}" + " with --quota" * rules.binding

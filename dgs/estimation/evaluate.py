@@ -1,0 +1,118 @@
+"""The error on the last snapshots of a history, when the model and the picks come from the earlier ones."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dgs.core.errors import InputError
+from dgs.core.progress import progress
+from dgs.core.seeds import generator
+from dgs.estimation.estimator import Estimator
+from dgs.estimation.fit import Sensors
+from dgs.model.history import learn_model
+from dgs.model.model import History, Model, ModelSettings
+from dgs.model.nodes import inside
+from dgs.model.priors import smooth_variances
+from dgs.model.snapshots import load_history, snapshots_of
+from dgs.runtime.blas import single_threaded_blas
+from dgs.runtime.blocks import Block, Blocks, chunks
+from dgs.selection.pose import pose
+from dgs.selection.select import UNCONSTRAINED, complete_picks
+from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.target import NodeError
+
+_RANDOM_PLACEMENTS = 5
+
+
+def default_sizes(nodes: int) -> list[int]:
+    """From 2.5% to 20% of the nodes, or up to 64 of a large graph."""
+    return sorted({max(1, round(min(nodes / 5, 64) / divisor)) for divisor in (8, 4, 2, 1)})
+
+
+def evaluate(
+    blocks: Blocks,
+    eigenvalues: np.ndarray | None,
+    history: History,
+    ms: list[int],
+    ks: list[int],
+    settings: SelectionSettings | None = None,
+    constraints: Constraints = UNCONSTRAINED,
+    train_share: float = 0.7,
+) -> list[dict[str, Any]]:
+    """A row for each m and k. Errors are over all nodes; a measured node returns its reading."""
+    settings = settings or SelectionSettings()
+    times = load_history(blocks, history)
+    cut = round(train_share * len(times)) if 0 < train_share < 1 else 0
+    if not 2 <= cut < len(times):
+        raise InputError(
+            f"A share of {train_share:g} of {len(times)} snapshots does not leave 2 to learn from and 1 to test on."
+            " Give a longer --history, or another share."
+        )
+    width = blocks.map(_keep_basis)[0]
+    if not 1 <= min(ks) <= max(ks) <= width:
+        raise InputError(f"Each -k must be from 1 to {width}, the number of vectors in the basis.")
+    table = []
+    with single_threaded_blas():
+        for m in ms:
+            for k in ks:
+                progress(f"evaluating m = {m}, k = {k}")
+                blocks.map(_restore_basis, k)
+                smooth = smooth_variances(eigenvalues, k, m, blocks.nodes)
+                sized = replace(settings, m=m, target_error=None)
+                sized.check(blocks.nodes, constraints)
+                model = learn_model(blocks, times[:cut], smooth, m, ModelSettings(seed=settings.seed))
+                table.append({"m": m, "k": k} | _trial(blocks, model, times[cut:], sized, constraints))
+    blocks.map(_restore_basis, width)
+    return table
+
+
+def _trial(
+    blocks: Blocks, model: Model, times: np.ndarray, settings: SelectionSettings, constraints: Constraints
+) -> dict[str, float]:
+    problem = pose(blocks, model, settings, constraints)
+    picks = complete_picks(problem)
+    squares, known, covered, unmeasured = _test(blocks, model, picks.rows, times)
+    random = generator(settings.seed, "placement", len(picks))
+    placements = (random.choice(blocks.nodes, len(picks), replace=False) for _ in range(_RANDOM_PLACEMENTS))
+    random_squares = np.mean([_test(blocks, model, rows, times, coverage=False)[0] for rows in placements])
+    return {
+        "rmse": math.sqrt(squares / known),
+        "random_rmse": math.sqrt(random_squares / known),
+        "predicted_rmse": NodeError(problem, model).of(picks),
+        "coverage": float(covered / unmeasured) if unmeasured else 1.0,
+    }
+
+
+def _test(blocks: Blocks, model: Model, rows: np.ndarray, times: np.ndarray, coverage: bool = True) -> np.ndarray:
+    sensors = Sensors(blocks, model, np.sort(rows))
+    (readings,) = blocks.at_rows(_readings, sensors.rows, times)
+    estimator = sensors.estimator(sensors.fit(readings), [str(time) for time in times], [])
+    return np.sum(blocks.map(_compare, estimator, times, coverage), axis=0)
+
+
+def _readings(block: Block, places: np.ndarray, times: np.ndarray) -> tuple[np.ndarray]:
+    return (snapshots_of(block).values(places, times),)
+
+
+def _compare(block: Block, estimator: Estimator, times: np.ndarray, coverage: bool) -> np.ndarray:
+    """The sum of squared errors and its count; then, without the sensors, the errors within 95% and their count."""
+    totals, unmeasured = np.zeros(4), np.ones(len(block), dtype=bool)
+    unmeasured[inside(block, estimator.rows)] = False
+    for rows in chunks(len(block), len(times), floats=2**20):
+        errors = np.abs(estimator.estimate(block, rows=rows) - snapshots_of(block).values(rows, times))
+        known, others = ~np.isnan(errors), unmeasured[rows]
+        covered = (errors <= 1.96 * estimator.std(block, rows=rows))[others].sum() if coverage else 0
+        totals += np.nansum(errors**2), known.sum(), covered, known[others].sum()
+    return totals
+
+
+def _keep_basis(block: Block) -> int:
+    block.scratch["graph basis"] = block.u
+    return block.u.shape[1]
+
+
+def _restore_basis(block: Block, k: int) -> None:
+    block.scratch.pop("selection", None)
+    block.u, block.columns = np.ascontiguousarray(block.scratch["graph basis"][:, :k]), {}
