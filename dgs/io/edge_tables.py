@@ -70,13 +70,13 @@ def _check_text_ids(table: Table, edges: Edges) -> None:
     ids = pa.chunked_array([edges.src, edges.dst])
     if not len(ids):
         return
-    if pc.all(pc.match_substring_regex(ids, r"^-?\d+[.,]\d+(e[+-]\d+)?$")).as_py():
+    if pc.all(pc.match_substring_regex(ids[:1000], r"^-?\d+[.,]\d+(e[+-]\d+)?$")).as_py():
         warn(
             f"{table.place(0)}: ids such as {ids[0].as_py()!r} are not plain integers, and are kept as text. "
             "If the rows are coordinates, give --neighbours or --radius"
         )
-        return
-    words = ~np.asarray(pc.match_substring_regex(ids, r"^-?\d+$")).reshape(2, -1).all(axis=0)
+    integers = np.asarray(pc.ascii_is_decimal(ids))
+    words = ~(integers[: len(edges.src)] & integers[len(edges.src) :])
     if words.sum() == 1 and len(words) > 2:
         warn(
             f"{table.place(int(words.argmax()))}: only this row has an id that is no integer, "
@@ -103,7 +103,7 @@ def _twins(columns: list[str]) -> tuple[list[str], list[str]]:
         {match[2]: column for column in columns if (match := re.fullmatch(f"({words})(.+)", column.casefold()))}
         for words in (names.FROM_WORDS, "destination|" + names.TO_WORDS)
     )
-    rests = [rest for rest in src if rest in dst and not names.is_usual(rest.replace("id", "?"))]
+    rests = [rest for rest in src if rest in dst and not names.matches(rest, "|".join([*names.TIME, names.AXES]))]
     return [src[rest] for rest in rests], [dst[rest] for rest in rests]
 
 
@@ -160,17 +160,14 @@ def weight_by_name(candidates: list[str], name: str) -> str | None:
 
 
 def _choose_weight(table: Table, rest: list[str], options: ReadOptions) -> str | None:
-    if table.has_header and rest != ["2"]:
+    rest = [column for column in rest if not (table.has_header and names.is_unnamed(column))]
+    if table.has_header and rest != ["2"]:  # 0, 1, 2 are the default labels of pandas, not names
         if found := weight_by_name(rest, table.name):
             return found
-        rest = [column for column in rest if not names.is_unnamed(column)]
         if options.weights is None:
-            if numeric := [
-                column
-                for column in rest
-                if _holds_numbers(table, column)
-                and not names.matches(column, "|".join([*names.NODE, "key|index|edgeid"]))
-            ]:
+            labels = f"{names.KEY}|key|index|edgeid"
+            rest = [column for column in rest if not names.matches(column, labels)]
+            if numeric := [column for column in rest if _holds_numbers(table, column)]:
                 warn(f"{table.name}: every edge counts 1; to weight them by {listed(numeric, 3)}, give --weight-column")
             return None
     if len(rest) > 1:

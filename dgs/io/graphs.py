@@ -18,7 +18,7 @@ from dgs.io.frames import comes_from
 from dgs.io.ids import TEXT
 from dgs.io.nodes import attach_nodes, coordinate_columns
 from dgs.io.options import AS_FOUND, ReadOptions, TextOptions
-from dgs.io.paths import Location, is_path, list_files, resolve
+from dgs.io.paths import Location, existing, is_path
 from dgs.io.points import from_points
 from dgs.io.table import Table
 from dgs.io.tables import open_table, read_table
@@ -28,6 +28,7 @@ __all__ = ["ReadOptions", "open_graph"]
 _READERS: dict[str, Callable[[Location, ReadOptions], EdgeSource]] = {
     "konect": lists.read_konect,
     "graphalytics": lists.read_graphalytics,
+    "networkx": lists.read_networkx_list,
     "mtx": counted.read_matrix_market,
     "dimacs": counted.read_dimacs,
     "pace": counted.read_dimacs,
@@ -42,6 +43,7 @@ _BY_CONTENT = {
     "konect": rb"\A%[ \t]*(sym|asym|bip)\b",
     "graphml": rb"\A\s*<(\?xml|!--|!DOCTYPE graphml|(\w+:)?graphml)",
     "dimacs": rb"\A(?>[ \t]*([c#%].*)?\n)*+[ \t]*p[ \t]+[A-Za-z]\w*[ \t]+\d+[ \t]+\d+",
+    "networkx": rb"\A\S+ \S+ \{(\}|'.*\})\n",
     "epanet": rb"(?im)^[ \t]*\[(JUNCTIONS|PIPES|RESERVOIRS)\]",
     "matpower": rb"(?m)^[ \t]*(function\s+mpc\b|mpc\.\w+\s*=)",
 }
@@ -74,8 +76,7 @@ def open_graph(graph: Any, options: ReadOptions = AS_FOUND) -> EdgeSource:
 
 def _open(graph: Any, options: ReadOptions) -> EdgeSource:
     if is_path(graph):
-        graph = resolve(graph)
-        list_files(graph)  # says so if there is no such file
+        graph = existing(graph)
         if graph.info().is_file and (reader := _READERS.get(options.format or _detect(graph))):
             return reader(graph, options)
     elif isinstance(graph, np.ndarray) and options.joins_points:

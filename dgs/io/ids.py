@@ -1,6 +1,9 @@
 """Node ids: integers or text, which come back as they went in."""
 
+import re
+import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +16,8 @@ from dgs.io.numbers import Place, first_true, is_text
 
 TEXT = pa.large_string()
 _INTEGER = r"^(0|-?[1-9]\d*)$"
+# 12, 12.0 or 1.2e+01; but not 1.23457E+11, whose last digits a spreadsheet has dropped.
+_ONCE_A_FLOAT = r"(?ai)-?((0|[1-9]\d*)([.,](00?|0{4,}))?|\d([.,]\d+)?e\+0?[0-5]|\d\.\d{15,}e\+(0\d|1[0-4]))"
 
 
 def one_array(values: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -59,7 +64,19 @@ def ids_from_text(columns: Sequence[Any], place: Place) -> list[Any]:
                     f"{place(0)}: one column has ids like {column[0].as_py()!r} and the other plain integers; "
                     "write both one way"
                 )
-    return [match_ids(column, TEXT, place) for column in columns]
+    return _one_spelling([match_ids(column, TEXT, place) for column in columns])
+
+
+def _one_spelling(columns: list[pa.Array]) -> list[pa.Array]:
+    """Ids that differ only in how an accent or a space is encoded look the same to the user, and are one node."""
+    ids = pa.chunked_array(columns, TEXT)
+    if pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+        return columns
+    ids = pc.unique(ids)
+    plain = pa.array([unicodedata.normalize("NFC", id).replace("\xa0", " ") for id in ids.to_pylist()], TEXT)
+    counts = pc.value_counts(plain)
+    shared = pc.is_in(plain, counts.field("values").filter(pc.greater(counts.field("counts"), 1)))
+    return [pc.if_else(shared, plain, ids).take(pc.index_in(column, ids)) for column in columns]
 
 
 def ids_from_objects(values: Iterable[Any], what: str) -> pa.Array:
@@ -116,14 +133,14 @@ def _refuse_missing(missing: Any, place: Place) -> None:
 def _parse_integers(cells: Any, id_type: pa.DataType, place: Place) -> Any:
     if (numbers := _integers(cells, id_type)) is not None:
         return numbers
-    whole = pc.replace_substring_regex(cells, r"[.,]0{1,2}$", "")  # 12.0, from a column that was once of floats
-    if (numbers := _integers(whole, id_type)) is not None:
-        return numbers
-    row = first_true(pc.invert(pc.match_substring_regex(whole, _INTEGER)))
-    if row is None:
-        bounds = np.iinfo(str(id_type))
-        row = next(row for row, cell in enumerate(whole.to_pylist()) if not bounds.min <= int(cell[:30]) <= bounds.max)
-    raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a node of the graph, whose ids are plain integers")
+    bounds, distinct, numbers = np.iinfo(str(id_type)), pc.unique(cells), []
+    for cell in distinct.to_pylist():
+        number = Decimal(cell.replace(",", ".")) if re.fullmatch(_ONCE_A_FLOAT, cell) else None
+        if number is None or not bounds.min <= number <= bounds.max or number != int(number):
+            row = pc.index(cells, cell).as_py()
+            raise InputError(f"{place(row)}: {cell!r} is not a node of the graph, whose ids are plain integers")
+        numbers.append(int(number))
+    return pa.array(numbers, id_type).take(pc.index_in(cells, distinct))
 
 
 def first_repeat(values: Any) -> tuple[int, int] | None:

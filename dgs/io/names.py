@@ -26,12 +26,15 @@ TIME = (
 )
 VALUE = ("values?|val|readings?|measurement",)
 
+KEY = "|".join(NODE + TIME)  # what a row can stand for
+
 LONGITUDE = "lon|lng|long|longitude|longitudedeg|londeg"
 LATITUDE = "lat|latitude|latitudedeg|latdeg"
 X = "x|xcoord|xcoordinate|posx|easting"
 Y = "y|ycoord|ycoordinate|posy|northing"
+AXES = "|".join([LONGITUDE, LATITUDE, X, Y])
 
-_ANY = "|".join([SRC, DST, WEIGHT, SIMILARITY, DISTANCE, *NODE, *TIME, *VALUE, LONGITUDE, LATITUDE, X, Y])
+_ANY = "|".join([SRC, DST, WEIGHT, SIMILARITY, DISTANCE, KEY, *VALUE, AXES])
 
 
 def matches(name: str, pattern: str) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +18,8 @@ _SPACES = "[ '’\u00a0\u202f\u2009]"
 
 def _pattern(decimal: str, thousands: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(([{thousands}]|{_SPACES})\d{{3}})+"
-    return rf"(?i)^[+-]?(((\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
+    bare_point = r"|\." * (decimal == ".")  # `1.` is a number, and `1,` is not
+    return rf"(?i)^[+-]?(((\d+|{grouped})([{decimal}]\d+{bare_point})?|[{decimal}]\d+)(e[+-]?\d+)?|inf|infinity)$"
 
 
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
@@ -51,11 +53,13 @@ def to_numbers(cells: pa.ChunkedArray, place: Place, decimal: str | None = None,
 
 
 def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter: str) -> np.ndarray:
-    if decimal == "." or (decimal is None and delimiter != ";"):
-        try:
-            return np.asarray(cells.cast(pa.float64()))
-        except pa.ArrowInvalid:
-            pass
+    if decimal == "," or (decimal is None and delimiter == ";" and not _surely_points(cells)):
+        plain = None if pc.any(pc.match_substring(cells, ".")).as_py() else pc.replace_substring(cells, ",", ".")
+    else:
+        plain = cells
+    if plain is not None:
+        with suppress(pa.ArrowInvalid):
+            return np.asarray(plain.cast(pa.float64()))
     cells = pc.utf8_trim_whitespace(pc.replace_substring(cells, "−", "-"))
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
     fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _WRITTEN_WITH.items()}
@@ -68,6 +72,11 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
         )
     digits = pc.replace_substring_regex(cells, f"{_SPACES}|[{',' if decimal == '.' else '.'}]", "")
     return np.asarray(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+
+
+def _surely_points(cells: pa.ChunkedArray) -> bool:
+    """Whether an early cell has a point that cannot be a thousands mark."""
+    return bool(pc.any(pc.match_substring_regex(cells[:1000], r"\.(\d\d?|\d{4,})$")).as_py())
 
 
 def _decimal_mark(cells: pa.ChunkedArray, fits: dict[str, pa.ChunkedArray], place: Place, delimiter: str) -> str:

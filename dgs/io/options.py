@@ -8,7 +8,7 @@ from typing import Any
 from dgs.core.errors import InputError
 
 FORMATS = (
-    *("parquet", "csv", "snap", "konect", "graphalytics", "adjacency", "mtx"),
+    *("parquet", "csv", "snap", "konect", "graphalytics", "networkx", "adjacency", "mtx"),
     *("dimacs", "pace", "metis", "graphml", "epanet", "matpower", "npz"),
 )
 WEIGHTS = ("similarity", "distance", "none")

@@ -59,13 +59,16 @@ def resolve(path: "str | os.PathLike[str] | Location") -> Location:
         return Location(
             arrow_fs.LocalFileSystem(), absolute.encode(errors="surrogateescape").decode(errors="replace"), name
         )
+    shown = re.sub(r"//[^/]*@", "//", name)  # keys stay out of messages
     try:
         if url[1] == "s3" and not set("?@") & set(url[2]):
             return Location(_s3(url[2].partition("/")[0]), url[2].rstrip("/"), name)
         filesystem, inner = arrow_fs.FileSystem.from_uri(name)
-        return Location(filesystem, inner, re.sub(r"//[^/]*@", "//", name))  # keys stay out of messages
+        return Location(filesystem, inner, shown)
     except (OSError, ValueError, NotImplementedError, ImportError) as error:
-        raise InputError(f"{name} cannot be opened ({error}); use a local path, s3://, gs:// or hdfs://") from error
+        raise InputError(
+            f"{shown} cannot be opened ({str(error).replace(name, shown)}); use a path or s3://"
+        ) from error
 
 
 def _s3(bucket: str) -> arrow_fs.FileSystem:
@@ -76,14 +79,20 @@ def _s3(bucket: str) -> arrow_fs.FileSystem:
     return arrow_fs.S3FileSystem(region=region, endpoint_override=endpoint or None)
 
 
+def existing(path: "str | os.PathLike[str] | Location") -> Location:
+    location = resolve(path)
+    kind = location.info().type
+    if kind == arrow_fs.FileType.NotFound:
+        raise InputError(f"{location.name}: there is no such file or folder")
+    if kind == arrow_fs.FileType.Unknown:
+        raise InputError(f"{location.name} is a pipe or a device; save it to a file first")
+    return location
+
+
 def list_files(location: Location) -> list[tuple[Location, arrow_fs.FileInfo]]:
     """The file itself, or a folder's parts by name, without markers such as `_SUCCESS` and hidden files."""
     info = location.info()
-    if info.type == arrow_fs.FileType.NotFound:
-        raise InputError(f"{location.name}: there is no such file or folder")
-    if info.type == arrow_fs.FileType.Unknown:
-        raise InputError(f"{location.name} is a pipe or a device; save it to a file first")
-    if info.type == arrow_fs.FileType.File:
+    if info.is_file:
         return [(location, info)]
     with location.reading():
         found = location.fs.get_file_info(arrow_fs.FileSelector(location.path, recursive=True))
@@ -93,5 +102,5 @@ def list_files(location: Location) -> list[tuple[Location, arrow_fs.FileInfo]]:
 
 def fingerprint(path: "str | os.PathLike[str] | Location") -> str:
     """Changes when a file is renamed, resized or rewritten. No file is opened."""
-    files = [(info.path, info.size, info.mtime_ns) for _, info in list_files(resolve(path))]
+    files = [(info.path, info.size, info.mtime_ns) for _, info in list_files(existing(path))]
     return hashlib.sha256(ascii(files).encode()).hexdigest()

@@ -21,11 +21,7 @@ _BYTES_PER_EDGE = 80
 
 
 def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
-    if (
-        not table.has_header
-        and len(table.columns) == 3
-        and not pc.all(pc.invert(pc.match_substring_regex(table.data[0], r"^-?\d*[.,]\d+"))).as_py()
-    ):
+    if not table.has_header and len(table.columns) == 3 and _has_fractions(table):
         table = replace(table, data=table.data.rename_columns(["x", "y", "z"]), has_header=True)
     table = with_usual_names(table, labelled=False)
     found = coordinate_columns(table)
@@ -61,6 +57,10 @@ def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
         {"format": f"points ({format}), {rule}", "columns": columns, "weights": weights} | understood,
         nodes,
     )
+
+
+def _has_fractions(table: Table) -> bool:
+    return bool(pc.any(pc.match_substring_regex(table.data[0], r"^-?\d*[.,]\d")).as_py())
 
 
 def _are_labels(table: Table, column: str) -> bool:

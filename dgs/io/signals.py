@@ -10,18 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.io import limits, names
-from dgs.io.delimited import is_date
-from dgs.io.frames import comes_from, from_object, to_arrow
-from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array, refuse_repeats
-from dgs.io.numbers import MISSING, first_true, is_number, is_text
+from dgs.io import names
+from dgs.io.frames import comes_from, to_arrow
+from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array
+from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
+from dgs.io.signal_source import ASK_LAYOUT, SignalSource, time_labels
 from dgs.io.table import Table, listed
-from dgs.io.tables import Share, TableSource, in_memory, open_table
-from dgs.io.times import time_order
-
-_COLUMNS_AT_ONCE = 8  # of a share of a million rows: 64 MiB
-_ASK_LAYOUT = "name the columns `node` and `time`, or give --layout nodes, times or long (a row for each reading)"
+from dgs.io.tables import TableSource, in_memory, open_table
+from dgs.io.times import is_date, time_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,73 +26,6 @@ class Signals:
     ids: pa.Array  # sorted
     names: list[str]
     values: np.ndarray  # nodes by signals, with NaN for a gap
-
-
-@dataclass(frozen=True, eq=False)
-class SignalSource:
-    """Signals that are read only when, and where, their rows are asked for. It pickles."""
-
-    name: str
-    names: list[str]
-    dtype: type[np.floating]
-    id_type: pa.DataType
-    shares: Sequence[Share]
-    node: str
-    # A row for each reading: its columns of time and value, and the times that `names` stand for.
-    long: tuple[str, str, pa.Array] | None = None
-
-    def ids(self) -> pa.Array:
-        """Every node that has a row, sorted."""
-        found = pa.array([], self.id_type)
-        for share in self.shares:
-            table = share.read([self.node])
-            ids = self._ids(table)
-            known, found = len(found), pa.concat_arrays([found, ids])
-            if self.long:
-                found = pc.unique(found)
-            elif known == 0:
-                refuse_repeats(ids, table.place, f"keep one row for each node; or, if rows are times, {_ASK_LAYOUT}")
-        if rows := first_repeat(found):
-            raise InputError(f"{self.name}: node {found[rows[0]].as_py()!r} has two rows; keep one")
-        return found.sort()
-
-    def rows_for(self, ids: pa.Array) -> np.ndarray:
-        """The signals at these distinct nodes, with NaN for a gap and for a node that has no row."""
-        shape = (len(ids), len(self.names))
-        need = shape[0] * shape[1] * np.dtype(self.dtype).itemsize
-        limits.check_memory(self.name, f"{shape[0]:,} nodes by {shape[1]:,} signals", need, "use fewer signals")
-        values = np.full(shape, np.nan, self.dtype)
-        for share in self.shares:
-            targets = pc.index_in(self._ids(share.read([self.node])), ids)
-            rows = np.flatnonzero(np.asarray(targets.is_valid()))
-            if len(rows):
-                fill = self._fill_long if self.long else self._fill_columns
-                fill(values, share, rows, np.asarray(targets.drop_null(), np.int64))
-        return values
-
-    def _ids(self, table: Table) -> pa.Array:
-        return match_ids(table.data[self.node], self.id_type, table.place)
-
-    def _fill_columns(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
-        for start in range(0, len(self.names), _COLUMNS_AT_ONCE):
-            span = slice(start, start + _COLUMNS_AT_ONCE)
-            values[targets, span] = share.read(self.names[span]).take(rows).finite(self.names[span], gaps=True)
-
-    def _fill_long(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
-        assert self.long
-        time, value, times = self.long
-        table = share.read([time, value]).take(rows)
-        readings = table.finite([value], gaps=True)[:, 0].astype(self.dtype)
-        given = np.flatnonzero(~np.isnan(readings))
-        columns = np.asarray(pc.index_in(_labels(table, time).cast(times.type), times))
-        cells, readings = (targets[given], columns[given]), readings[given]
-        earlier = values[cells]
-        values[cells] = readings
-        if (clash := (values[cells] != readings) | (~np.isnan(earlier) & (earlier != readings))).any():
-            row = int(given[clash.argmax()])
-            raise InputError(
-                f"{table.place(row)}: this node has another reading for {self.names[columns[row]]!r}; keep one"
-            )
 
 
 def read_signals(
@@ -125,7 +55,14 @@ def open_signals(
         return _of_array(what, match_ids(source.ids, id_type, what), source.names, source.values)
     if layout == "times" and options.header is None:
         options = replace(options, header=True)
-    opened = open_node_rows(source, what, options, layout)
+    if (
+        comes_from(source, "pandas")
+        and source.ndim == 2
+        and layout in (None, "nodes")
+        and _indexed_by_node(source, layout)
+    ):
+        source = source.rename_axis("node")
+    opened = open_node_rows(source, what, options)
     table = opened.head
     if not opened.rows:
         raise InputError(f"{table.name} is empty: it has no rows")
@@ -135,24 +72,27 @@ def open_signals(
         return _by_time(opened.load(), time, id_type)
     if layout == "long":
         return _by_reading(opened, node, time, id_type)
-    if (
-        node is None
-        and not table.from_text
-        and comes_from(source, "pandas")
-        and not names.is_unnamed(table.columns[0])
-        and source.index.name is None
-    ):
-        opened = in_memory(from_object(source.rename_axis("node"), what), opened.format)
-        node = "node"
-    return _by_node(opened, node or opened.head.columns[0], id_type)
+    return _by_node(opened, node or table.columns[0], id_type)
 
 
-def open_node_rows(source: Any, what: str, options: TextOptions, layout: str | None = None) -> TableSource:
+def _indexed_by_node(frame: Any, layout: str | None) -> bool:
+    """Whether an index without a name holds the nodes, since no column can."""
+    columns = list(frame.columns)
+    if frame.index.names != [None] or any(names.matches(str(column), names.KEY) for column in columns):
+        return False
+    if columns == list(range(len(columns))):  # the default labels
+        return bool(layout) or (
+            frame.index.dtype.kind != "M" and list(frame.index[:50]) != list(range(len(frame))[:50])
+        )
+    return frame.dtypes.iloc[0].kind == "f" and frame.index.dtype.kind in "iu" and not _is_integer(str(columns[0]))
+
+
+def open_node_rows(source: Any, what: str, options: TextOptions) -> TableSource:
     """Any table; or a pandas Series or a dict, whose keys are nodes."""
     if comes_from(source, "pandas") and source.ndim == 1 and source.index.nlevels == 1:
         source = source.rename_axis("node")
     elif isinstance(source, Mapping) and not any(
-        names.matches(str(key), "|".join(names.NODE + names.TIME)) and np.ndim(value) for key, value in source.items()
+        names.matches(str(key), names.KEY) and np.ndim(value) for key, value in source.items()
     ):
         rows = [np.atleast_1d(np.asarray(row, object)) for row in source.values()]
         if len({row.shape for row in rows}) > 1:
@@ -167,7 +107,7 @@ def _guess_layout(opened: TableSource, node: str | None, time: str | None, id_ty
     table = opened.head
     if node:
         # `node, t` could be one signal named t, and `node, day, night` two.
-        is_long = time and len(table.columns) > 2 and (table.find(*names.VALUE) or _labels_repeat(opened, node, time))
+        is_long = time and len(table.columns) > 2 and (table.find(*names.VALUE) or _holds_times(opened, node, time))
         return "long" if is_long else "nodes"
     if time:
         return "times"
@@ -183,14 +123,15 @@ def _guess_layout(opened: TableSource, node: str | None, time: str | None, id_ty
         if id_type == TEXT or all(map(_is_integer, rest)):
             return "times"
     elif id_type != TEXT:
-        if all(map(_is_integer, table.columns)) or (all(map(_is_integer, rest)) and not is_number(label)):
+        counted = table.columns == [str(index) for index in range(len(rest) + 1)]  # default labels say nothing
+        if all(map(_is_integer, rest)) and not counted and (_is_integer(first) or not is_number(label)):
             return "times"
         if not any(map(_is_integer, rest)):
             return "nodes"
     elif not is_number(label) or len(rest) == 1 and table.from_text and label.isdecimal():
         return "nodes"
     raise InputError(
-        f"{table.name}: the columns {listed(table.columns)} do not say what a row stands for; {_ASK_LAYOUT}"
+        f"{table.name}: the columns {listed(table.columns)} do not say what a row stands for; {ASK_LAYOUT}"
     )
 
 
@@ -198,12 +139,10 @@ def _is_integer(cell: str) -> bool:
     return re.fullmatch(r"-?\d+", cell) is not None
 
 
-def _labels_repeat(opened: TableSource, node: str, time: str) -> bool:
+def _holds_times(opened: TableSource, node: str, time: str) -> bool:
     data = opened.shares[0].read([node, time]).data
     dated = pa.types.is_temporal(data[time].type) or is_date(str(data[time][0].as_py()))
-    return bool(
-        dated or first_repeat(one_array(data[node].cast(TEXT))) or (len(data) > 1 and len(pc.unique(data[time])) == 1)
-    )
+    return bool(dated or names.matches(time, names.TIME[0]) or first_repeat(one_array(data[node].cast(TEXT))))
 
 
 def _signal_columns(table: Table, skipped: Sequence[str | None]) -> list[str]:
@@ -213,6 +152,8 @@ def _signal_columns(table: Table, skipped: Sequence[str | None]) -> list[str]:
         for column in table.columns
         if column not in skipped and not (table.has_header and names.is_unnamed(column))
     ]
+    if table.has_header and (nameless := [name for name in table.columns[1:] if re.fullmatch(r"column \d+", name)]):
+        raise InputError(f"{table.name}: {nameless[0]} has values but no name; name or remove it")
     words = {column for column in columns if _holds_words(table.data[column])}
     if len(words) == len(columns):
         if columns and len(table.data):
@@ -278,15 +219,6 @@ def _by_node(opened: TableSource, node: str, id_type: pa.DataType) -> SignalSour
     )
 
 
-def _labels(table: Table, time: str) -> pa.Array:
-    labels = table.data[time]
-    if pa.types.is_dictionary(labels.type):
-        labels = labels.cast(labels.type.value_type)
-    if (row := first_true(pc.is_null(labels, nan_is_null=True))) is not None:
-        raise InputError(f"{table.place(row)}: the time is missing; fill it in or remove the row")
-    return one_array(labels)
-
-
 def _spelt(times: pa.Array) -> list[str]:
     return [str(time) for time in times.to_pylist()]
 
@@ -300,7 +232,7 @@ def _by_time(table: Table, time: str | None, id_type: pa.DataType) -> SignalSour
     clock = _date_and_clock(table)
     if clock:
         table, time = clock
-    times = pa.array(np.arange(len(table.data))) if time is None else _labels(table, time)
+    times = pa.array(np.arange(len(table.data))) if time is None else time_labels(table, time)
     if rows := first_repeat(times):
         raise InputError(
             f"{table.place(rows[1])}: the time {times[rows[0]].as_py()} is also at {table.place(rows[0])}; "
@@ -317,14 +249,14 @@ def _date_and_clock(table: Table) -> tuple[Table, str] | None:
     date, clock = table.find("date"), table.find("time|hour")
     if not (date and clock and len(table.data)):
         return None
-    day, hour = (_labels(table, column).cast(pa.string()) for column in (date, clock))
+    day, hour = (time_labels(table, column).cast(pa.string()) for column in (date, clock))
     hour = pc.replace_substring_regex(pc.replace_substring_regex(hour, r"^(\d\d?)$", r"\1:00"), r"^(\d):", r"0\1:")
     data = table.data.drop_columns([date, clock]).append_column(clock, pc.binary_join_element_wise(day, hour, " "))
     return replace(table, data=data), clock
 
 
 def _by_reading(opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType) -> SignalSource:
-    if clock := _date_and_clock(opened.head):
+    if opened.head.find("date") and opened.head.find("time|hour") and (clock := _date_and_clock(opened.load())):
         opened, time = in_memory(clock[0], opened.format), clock[1]
     table = opened.head
     value = table.find(*names.VALUE)
@@ -346,7 +278,7 @@ def _by_reading(opened: TableSource, node: str | None, time: str | None, id_type
     if opened.in_memory:  # all at once, so that every cell has a say in the decimal mark
         data = pa.table({node: table.data[node], time: table.data[time], value: table.finite([value], gaps=True)[:, 0]})
         shares = [replace(table, data=data)]
-    found = [pc.unique(_labels(share.read([time]), time)) for share in shares]
+    found = [pc.unique(time_labels(share.read([time]), time)) for share in shares]
     times = pc.unique(pa.concat_arrays([labels.cast(found[0].type) for labels in found]))
     times = times.take(time_order(times, table.name))
     return SignalSource(table.name, _spelt(times), dtype, id_type, shares, node, (time, value, times))

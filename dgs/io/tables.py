@@ -11,7 +11,7 @@ from dgs.core.errors import InputError
 from dgs.io import frames, parquet, text
 from dgs.io.delimited import read_delimited
 from dgs.io.options import AS_FOUND, TextOptions
-from dgs.io.paths import Location, is_path, list_files, resolve
+from dgs.io.paths import Location, existing, is_path, list_files
 from dgs.io.table import Table, headings, listed
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
@@ -72,7 +72,7 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
         source = source.compute()
     if not is_path(source):
         return in_memory(frames.from_object(source, what), "table in memory")
-    location = resolve(source)
+    location = existing(source)
     files = [file for file, info in list_files(location) if info.size or file is location]
     files = [file for file in files if file.path.lower().endswith((".parquet", ".parq", ".pq"))] or files
     if not files:

@@ -8,26 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.io.delimited import is_date
 from dgs.io.numbers import is_number, is_text, to_numbers
 
-_DATES = (
-    "%Y/%m/%d",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d/%m/%y",
-    "%m/%d/%y",
-    "%d/%b/%Y",
-    "%d/%b/%y",
-    "%d/%B/%Y",
-    "%b/%d/%Y",
-    "%B/%d/%Y",
-    "%Y/%m",
-    "%b/%Y",
-    "%B/%Y",
-    "",
-)
+_DATES = ["%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%m/%d/%y", "%Y/%m", ""]  # the last: a time of day alone
+_DATES += [layout.format(month) for layout in ("%d/{}/%Y", "%d/{}/%y", "{}/%d/%Y", "{}/%Y") for month in ("%b", "%B")]
 _CLOCK = r"[ T,]*(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$"
+
+
+def is_date(cell: str) -> bool:
+    return bool(re.match(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|\d\d?:\d\d|\d\d?[ -][A-Za-z]{3,9}[ -]\d", cell))
 
 
 def time_order(labels: pa.Array, name: str) -> np.ndarray:

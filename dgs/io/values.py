@@ -18,7 +18,7 @@ from dgs.io.matrices import load_array
 from dgs.io.nodes import node_column
 from dgs.io.numbers import first_true
 from dgs.io.options import AS_FOUND, TextOptions
-from dgs.io.paths import Location, is_path, list_files, resolve
+from dgs.io.paths import Location, existing, is_path
 from dgs.io.signals import open_node_rows
 from dgs.io.table import Table, listed
 from dgs.io.tables import read_table
@@ -59,7 +59,7 @@ def read_node_values(
 def read_ids(source: Any, id_type: pa.DataType, what: str = "the ids") -> pa.Array:
     """Distinct ids, in the order given: `a,b`, `@FILE`, a path object, or any sequence."""
     if isinstance(source, os.PathLike) or (isinstance(source, str) and source.startswith("@")):
-        return pc.unique(_ids_in_file(resolve(source[1:] if isinstance(source, str) else source), id_type))
+        return pc.unique(_ids_in_file(existing(source[1:] if isinstance(source, str) else source), id_type))
     if isinstance(source, str):
         source = _split_list(source)
     elif isinstance(source, set | frozenset):
@@ -77,7 +77,6 @@ def _split_list(line: str) -> list[str]:
 
 def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
     """A table with a node column, or ids one to a line, or separated by commas."""
-    list_files(location)  # says so if there is no such file
     options = TextOptions()
     if location.info().is_file and not text.read_head(location).startswith((b"PAR1", b"ARROW1")):
         content = text.read_text(location).decode()
@@ -87,8 +86,9 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
         if len(lines) == 1 and not names.matches(lines[0], "|".join(names.NODE)):
             words = lines[0] if id_type == TEXT else lines[0].translate(str.maketrans(" \t;", ",,,"))
             return match_ids(_split_list(words), id_type, location.name)
-        if not set(lines[-1].strip()) & set(",;\t|"):
-            options = TextOptions(delimiter=",")  # a space is part of an id
+        if not set(lines[-1].strip()) & set(",;\t|"):  # one column, where a space is part of an id
+            headed = any(names.matches(line, "|".join(names.NODE)) for line in lines[:10])
+            options = TextOptions(delimiter=",", header=False if id_type == TEXT and not headed else None)
     table = read_table(location, options=options)
     node = table.find(*names.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
     if node is None:
@@ -101,8 +101,7 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
 def read_matrix(source: Any, what: str = "the prior") -> np.ndarray:
     """A square matrix of finite numbers, from an array, a NumPy file or a table."""
     if is_path(source):
-        location = resolve(source)
-        list_files(location)  # says so if there is no such file
+        location = existing(source)
         what = location.name
         if location.info().is_file and text.read_head(location).startswith((b"\x93NUMPY", b"PK\x03\x04")):
             source = load_array(text.read_bytes(location), what)

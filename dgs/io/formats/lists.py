@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError
 from dgs.io import limits, names, text
 from dgs.io.delimited import read_delimited
-from dgs.io.edge_tables import from_table
+from dgs.io.edge_tables import from_table, meaning_of
 from dgs.io.edges import EdgeSource, cut
 from dgs.io.formats.counted import node_numbers
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
@@ -69,13 +69,31 @@ def read_graphalytics(location: Location, options: ReadOptions) -> EdgeSource:
     return attach_nodes(source, table.read(table.columns[:1]), options)
 
 
+def read_networkx_list(location: Location, options: ReadOptions) -> EdgeSource:
+    """What `write_edgelist` gives by default: `a b {'weight': 2}`, where an edge without a weight counts 1."""
+    key = re.escape(options.weight_column or "weight").encode()
+    weight = re.compile(rb"['\"]" + key + rb"['\"]: (?:np\.\w+\()?([^,})]*)")
+    content = text.read_text(location)
+    absent = b" 1" if weight.search(content) else b""
+    if not absent and options.weight_column:
+        raise InputError(f"{location.name}: no edge has the attribute {options.weight_column!r} of --weight-column")
+    content = re.sub(rb" \{.*", lambda data: b" " + found[1] if (found := weight.search(data[0])) else absent, content)
+    table = read_delimited(content, location.name, _BARE)
+    if absent:
+        options = replace(
+            options, weights=options.weights or meaning_of(options.weight_column or ""), weight_column="3"
+        )
+    return from_table(in_memory(table, "NetworkX edge list"), options)
+
+
 def is_adjacency(table: Table) -> bool:
-    """A square of numbers too wide to be an edge list, or a table whose rows and columns have the same labels."""
+    """Rows and columns with the same labels; or, without labels, a square that no edge list would resemble."""
     rows, columns = len(table.data), table.columns
-    if not table.has_header:
-        return rows == len(columns) > 4
-    labels = table.data[0].to_pylist() if rows == len(columns) - 1 > 1 else []
-    return sorted(map(str, labels)) == sorted(columns[1:]) and bool(labels)
+    if table.has_header:
+        return rows == len(columns) - 1 > 1 and sorted(map(str, table.data[0].to_pylist())) == sorted(columns[1:])
+    if not rows == len(columns) > 2 or len({table.data[at][at].as_py() for at in range(rows)}) > 1:
+        return False
+    return rows > 4 or all(table.data[i][j] == table.data[j][i] for i in range(rows) for j in range(i))
 
 
 def from_adjacency(table: Table, options: ReadOptions) -> EdgeSource:

@@ -87,8 +87,9 @@ def read_epanet(location: Location, options: ReadOptions) -> EdgeSource:
         lengths = _table(name, pipes, ["id", "from", "to", "length"]).finite(["length"])[:, 0]
         lengths = np.append(lengths, np.full(len(links.data) - len(pipes), np.median(lengths)))
         weights = "distance (1/length of a pipe; a pump or valve counts as the median pipe; parallel links add up)"
-    nodes, understood = pa.table({"node": ids, "kind": table.data["kind"]}), {}
-    if "coordinates" in sections and sections["coordinates"]:
+    nodes = pa.table({"node": ids, "kind": table.data["kind"]})
+    understood: dict[str, str] = {}
+    if sections.get("coordinates"):
         places = _table(name, sections["coordinates"], ["node", "x", "y"])
         placed, understood = node_table(places, "node", places.data["node"].combine_chunks(), options.coordinates)
         placed = placed.take(pc.index_in(table.data["node"], placed["node"]))

@@ -1,0 +1,68 @@
+"""Edges read per second from each text format, beside pandas where it reads the same file.
+
+python scripts/bench_parse.py [--edges N]
+"""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from dgs.io.graphs import open_graph
+
+
+def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
+    def once() -> float:
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def read_all(path: Path, edges: int) -> None:
+    assert sum(len(piece.read().src) for piece in open_graph(path).pieces) == edges
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--edges", type=int, default=3_000_000)
+    edges = parser.parse_args().edges
+    rng, nodes = np.random.default_rng(0), edges // 2
+    src, dst = (pa.array(rng.integers(1, nodes + 1, edges)).cast(pa.string()) for _ in range(2))
+    weight = pa.array(rng.integers(1, 10**6, edges) / 100).cast(pa.string())
+    named = [pc.binary_replace_slice(ids, 0, 0, "n") for ids in (src, dst)]
+    matrix_market = f"%%MatrixMarket matrix coordinate real general\n{nodes} {nodes} {edges}\n"
+    cases = {
+        "CSV, weighted": ("src,dst,weight\n", ",", [src, dst, weight]),
+        "CSV, text ids": ("src,dst,weight\n", ",", [*named, weight]),
+        "CSV, decimal commas": ("src;dst;weight\n", ";", [src, dst, pc.replace_substring(weight, ".", ",")]),
+        "SNAP": ("# FromNodeId\tToNodeId\n", "\t", [src, dst]),
+        "PACE": (f"p tw {nodes} {edges}\n", " ", [src, dst]),
+        "DIMACS": (f"p sp {nodes} {edges}\n", " ", [pa.repeat("a", edges), src, dst, weight]),
+        "Matrix Market": (matrix_market, " ", [src, dst, weight]),
+    }
+    print("| Format | dgs, million edges/s | pandas (Arrow engine) | ratio |\n|---|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "graph.txt")
+        for name, (header, delimiter, columns) in cases.items():
+            with path.open("wb") as file:
+                file.write(header.encode())
+                table = pa.table(columns, names=list("abcd"[: len(columns)]))
+                csv.write_csv(table, file, csv.WriteOptions(False, delimiter=delimiter, quoting_style="none"))
+            ours = best_seconds(partial(read_all, path, edges))
+            dialect = {"sep": delimiter, "decimal": "," if delimiter == ";" else ".", "skiprows": header.count("\n")}
+            theirs = best_seconds(partial(pd.read_csv, path, engine="pyarrow", header=None, **dialect))
+            print(f"| {name} | {edges / ours / 1e6:.1f} | {edges / theirs / 1e6:.1f} | {theirs / ours:.2f} |")
+
+
+if __name__ == "__main__":
+    main()
