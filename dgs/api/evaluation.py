@@ -7,8 +7,7 @@ import pyarrow as pa
 from dgs.api import inputs
 from dgs.api.job import Job, origin_of
 from dgs.api.options import Options, with_options
-from dgs.api.stopgap import recorded_warnings
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, recorded_warnings
 from dgs.estimation import evaluate as estimation
 from dgs.model.build import default_k
 from dgs.runtime.blocks import Blocks

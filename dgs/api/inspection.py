@@ -5,8 +5,7 @@ from typing import Any
 
 from dgs.api.job import FromGraph, Job, facts_of, origin_of
 from dgs.api.options import Options, with_options
-from dgs.api.stopgap import recorded_warnings
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, recorded_warnings
 from dgs.io.edges import edge_table
 from dgs.io.paths import resolve
 from dgs.store.output import Output, publish

@@ -281,6 +281,8 @@ class Options:
 def _plain(value: Any, name: str) -> Any:
     if isinstance(value, str | os.PathLike):
         return re.sub(r"://[^/]*@", "://", str(value))  # an address may hold a password
+    if getattr(value, "ndim", None) == 1 and name in ("require", "forbid"):
+        value = value.tolist()
     if name == "quota" and value is not None:
         return {label: list(limits) for label, limits in value.items()}
     if isinstance(value, list | tuple) and len(value) <= 1000 and all(isinstance(item, int | str) for item in value):

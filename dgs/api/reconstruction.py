@@ -12,8 +12,7 @@ import pyarrow as pa
 from dgs.api.options import TEXT, WHERE, Options, with_options
 from dgs.api.results import Held, Selection, open_run
 from dgs.api.rows import Rows, Session, keep
-from dgs.api.stopgap import recorded_warnings
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
 from dgs.estimation.estimator import Estimator
 from dgs.estimation.fit import fit

@@ -13,8 +13,7 @@ from dgs.api.job import FromGraph, FromResult, Job, origin_of
 from dgs.api.options import CONSTRAINTS, METHOD, MODEL, Options, with_options
 from dgs.api.results import Basis, Selection, result_of
 from dgs.api.rows import Rows, Stored, keep
-from dgs.api.stopgap import recorded_warnings
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
 from dgs.core.version import VERSION
 from dgs.io.paths import resolve

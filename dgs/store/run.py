@@ -23,7 +23,13 @@ FORMAT_VERSION = 1
 _EIGENVALUES, _SAMPLES, _NODE_TABLE, _PRIOR = (
     f"{name}.parquet" for name in ("eigenvalues", "samples", "node_table", "prior")
 )
-_TABLES = (_EIGENVALUES, _SAMPLES, _NODE_TABLE, _PRIOR)
+# The columns that each must have.
+_TABLES = {
+    _EIGENVALUES: {"index", "eigenvalue", "residual"},
+    _SAMPLES: {"rank", "node", "gain", "mse"},
+    _NODE_TABLE: {"node"},
+    _PRIOR: {"w"},
+}
 _PART = re.compile(rf"({BASIS}|{GRAPH}|{MODEL})/part-\d{{5,}}\.parquet")
 
 
@@ -110,7 +116,7 @@ def read_summary(run: Location) -> dict[str, Any]:
 def read_record(run: Location) -> Record:
     summary = read_summary(run)
     try:
-        tables = {name: _read_table(run / name) for name in _TABLES if name in summary["files"]}
+        tables = {name: _read_table(run, name) for name in _TABLES if name in summary["files"]}
         layout = Layout(np.array(summary["block_starts"], np.int64))
         if layout.rows != summary["nodes"] or layout.starts[0] or (np.diff(layout.starts) < 0).any():
             raise ValueError("block_starts does not fit the number of nodes")
@@ -138,8 +144,10 @@ def read_blocks(team: Team, run: Location, record: Record, with_edges: bool) -> 
     return Blocks.build(team, record.layout, parts.read_block, items)
 
 
-def _read_table(path: Location) -> pa.Table:
-    with parts.opened(path) as file:
+def _read_table(run: Location, name: str) -> pa.Table:
+    with parts.opened(run / name) as file:
+        if missing := _TABLES[name] - set(file.schema_arrow.names):
+            raise ValueError(f"it has no column {min(missing)}")
         return file.read()
 
 

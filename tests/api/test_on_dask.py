@@ -1,0 +1,101 @@
+"""Where results live on a real cluster, and what they leave there."""
+
+import gc
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import dgs
+from dgs.graph import gallery
+from tests.cluster.harness import eventually
+from tests.samples import signals, tree, write, write_graph
+
+GRAPH = gallery.road_like(6000)
+READINGS = np.linspace(0, 1, 6)
+
+
+@pytest.fixture(scope="module")
+def client():
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def expected():
+    selection = dgs.sample(GRAPH, 6, 8, noise={5: 0.3})
+    return selection.nodes.tolist(), dgs.reconstruct(selection, READINGS).values
+
+
+@pytest.fixture
+def all_are_large(monkeypatch):
+    monkeypatch.setattr("dgs.api.rows.SMALL_BYTES", 0)
+
+
+def tasks(client):
+    return len(client.cluster.scheduler.tasks)
+
+
+def test_small_results_come_home(client, expected):
+    selection = dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, client=client)
+    result = dgs.reconstruct(selection, READINGS, client=client)
+    eventually(lambda: tasks(client) == 0)
+    assert selection.nodes.tolist() == expected[0]
+    assert np.array_equal(result.values, expected[1])
+
+
+@pytest.mark.parametrize("closed", [True, False])
+def test_large_results_stay_until_the_last_is_closed_or_collected(client, expected, all_are_large, closed):
+    basis = dgs.basis(GRAPH, 8, client=client)
+    selection = dgs.sample(basis, 6, noise={5: 0.3})
+    with pytest.raises(dgs.InputError):
+        dgs.sample(basis, 6, require=[-1])
+    basis.close()
+    assert tasks(client) > 0
+    assert np.array_equal(dgs.reconstruct(selection, READINGS).values, expected[1])
+    if closed:
+        selection.close()
+    else:
+        del selection
+        gc.collect()
+    eventually(lambda: tasks(client) == 0)
+
+
+def test_a_large_result_outlives_a_worker(client, expected, all_are_large):
+    with dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, client=client) as selection:
+        address, victim = client.run(os.getpid).popitem()
+        os.kill(victim, signal.SIGKILL)
+        assert np.array_equal(dgs.reconstruct(selection, READINGS).values, expected[1])
+    eventually(lambda: address not in client.nthreads() and len(client.nthreads()) == 2)
+
+
+def test_a_lost_basis_is_not_rebuilt_from_other_input(client, all_are_large, here):
+    with dgs.basis(write_graph("g.parquet", GRAPH), 4, client=client) as basis:
+        write_graph("g.parquet", 2 * GRAPH)
+        client.restart()
+        with pytest.raises(dgs.RunError, match="g.parquet has changed"):
+            basis.to_array()
+
+
+def test_workers_write_a_folder_of_parts(client, expected, here):
+    selection = dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, output="run", client=client)
+    dgs.reconstruct(selection, READINGS, output="signal")
+    dgs.reconstruct(selection, READINGS, output="signal", std="std.csv", force=True, client=client)
+    assert sorted(os.listdir("signal")) == [f"part-0000{index}.parquet" for index in range(4)]
+    assert_allclose(signals("signal")[:, 0], expected[1])
+    assert len(dd.read_parquet("signal").compute(scheduler="sync")) == len(pd.read_csv("std.csv")) == GRAPH.shape[0]
+
+    write("signal/notes.txt", "mine")
+    dgs.reconstruct(selection, READINGS, output="signal", force=True, client=client)
+    with pytest.raises(dgs.InputError, match="notes.txt is not from dgs"):
+        dgs.reconstruct(selection, READINGS, output="signal", force=True)
+    assert tree("signal")["notes.txt"] == b"mine"
+    os.remove("signal/notes.txt")
+    dgs.reconstruct(selection, READINGS, output="signal", force=True)
+    assert os.path.isfile("signal")
