@@ -54,10 +54,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "graph.txt")
         for name, (header, delimiter, columns) in cases.items():
-            with path.open("wb") as file:
+            with pa.OSFile(str(path), "wb") as file:
                 file.write(header.encode())
                 table = pa.table(columns, names=list("abcd"[: len(columns)]))
-                csv.write_csv(table, file, csv.WriteOptions(False, delimiter=delimiter, quoting_style="none"))
+                plain = csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
+                csv.write_csv(table, file, plain)
             ours = best_seconds(partial(read_all, path, edges))
             dialect = {"sep": delimiter, "decimal": "," if delimiter == ";" else ".", "skiprows": header.count("\n")}
             theirs = best_seconds(partial(pd.read_csv, path, engine="pyarrow", header=None, **dialect))

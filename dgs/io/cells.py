@@ -25,12 +25,18 @@ def blank_lines(text: bytes, starts: bytes, pattern: bytes = b"") -> bytes:
 
 def single_spaced(text: bytes) -> bytes:
     """One space between words, and none at either end of a line."""
-    data = np.frombuffer(text.replace(b"\t", b" ") + b"\n", np.uint8)
-    for neighbour in (1, -1):  # first the spaces before a space or a line end, then those that start a line
-        spare = (data == ord(" ")) & np.roll(data <= ord(" "), -neighbour)
-        if spare.any():
-            data = data[~spare]
-    return data[:-1].tobytes()
+    parts, start = [], 0
+    while start < len(text):  # in whole lines that fit the processor's cache
+        stop = text.find(b"\n", start + (1 << 18)) + 1 or len(text)
+        part = text[start:stop].replace(b"\t", b" ")
+        gaps = np.frombuffer(part, np.uint8) <= ord(" ")
+        if (gaps[:-1] & gaps[1:]).any() or part.startswith(b" ") or part.endswith(b" "):
+            while b"  " in part:
+                part = part.replace(b"  ", b" ")
+            part = part.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
+        parts.append(part)
+        start = stop
+    return b"".join(parts)
 
 
 def records(text: str, delimiter: str, name: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:

@@ -62,6 +62,8 @@ def _sample(text: bytes) -> tuple[dict[int, str], dict[int, str], str | None]:
     comments: dict[int, str] = {}
     delimiter, size = None, 0
     for line, raw in enumerate(io.BytesIO(text), 1):
+        if raw.isspace():
+            continue
         content = raw.decode().rstrip("\n")
         if not sample and (declared := re.fullmatch(r'(?i)"?sep=([\t !#-~])"?[,;\t]*', content)):
             delimiter = declared[1]
@@ -104,7 +106,8 @@ def _find_delimiter(lines: list[str]) -> str:
     words = [_split(line, " ") for line in lines]
     if len(words[0]) > 1 and all(len(row) == len(words[0]) for row in words):
         flat = [word for row in words for word in row]
-        if best == "," and all(is_number(word) for word in flat if "," in word):
+        pairs = len(words[0]) == 2 and "," in lines[0] and not is_number(words[0][0])  # like `Node 1,5`
+        if best == "," and not pairs and all(is_number(word) for word in flat if "," in word):
             return " "  # the commas are decimal marks
         if best == "\t" and all(map(is_number, flat)) and len(words[0]) != len(_split(lines[0], best)):
             return " "  # tabs and spaces mixed

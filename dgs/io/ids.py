@@ -42,6 +42,7 @@ def id_type_of(kinds: Iterable[pa.DataType], name: str) -> pa.DataType:
 def _integers(cells: Any, kind: pa.DataType) -> Any:
     """The cells as integers if each is spelt just as its integer prints, else None."""
     try:
+        cells[:100].cast(kind)  # a cast that fails is slow, so let it fail early
         numbers = cells.cast(kind)
     except pa.ArrowInvalid:
         return None

@@ -59,6 +59,7 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
         plain = cells
     if plain is not None:
         with suppress(pa.ArrowInvalid):
+            plain[:100].cast(pa.float64())  # a cast that fails is slow, so let it fail early
             return np.asarray(plain.cast(pa.float64()))
     cells = pc.utf8_trim_whitespace(pc.replace_substring(cells, "−", "-"))
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)

@@ -145,7 +145,7 @@ def _holds_times(opened: TableSource, node: str, time: str) -> bool:
     return bool(dated or names.matches(time, names.TIME[0]) or first_repeat(one_array(data[node].cast(TEXT))))
 
 
-def _signal_columns(table: Table, skipped: Sequence[str | None]) -> list[str]:
+def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequence[str] = ()) -> list[str]:
     """The columns that hold numbers. One of words alone, such as a station's name, is left out with a warning."""
     columns = [
         column
@@ -154,14 +154,24 @@ def _signal_columns(table: Table, skipped: Sequence[str | None]) -> list[str]:
     ]
     if table.has_header and (nameless := [name for name in table.columns[1:] if re.fullmatch(r"column \d+", name)]):
         raise InputError(f"{table.name}: {nameless[0]} has values but no name; name or remove it")
-    words = {column for column in columns if _holds_words(table.data[column])}
+    words = {column for column in columns if column in others or _holds_words(table.data[column])}
     if len(words) == len(columns):
+        if len(columns) == 1 and columns[0] in others:
+            return columns
         if columns and len(table.data):
             table.numbers(columns)  # names the first cell
         raise InputError(f"{table.name} has no column of numbers among {listed(table.columns)}")
     if words:
-        warn(f"{table.name}: left out {listed(sorted(words))}, for holding no numbers")
+        warn(f"{table.name}: left out {listed(sorted(words))}, as not being signals")
     return [column for column in columns if column not in words]
+
+
+def _describing_nodes(table: Table) -> list[str]:
+    """Row numbers and coordinates, and the columns of a table of picks to which readings were added."""
+    pattern = f"index|{names.LONGITUDE}|{names.LATITUDE}"
+    if {"rank", "gain", "mse"} <= set(table.columns):
+        pattern += "|rank|gain|mse|x|y"
+    return [column for column in table.columns[:20] if names.matches(column, pattern)]
 
 
 def _holds_words(cells: pa.ChunkedArray) -> bool:
@@ -199,7 +209,9 @@ def _typed(opened: TableSource, columns: list[str]) -> TableSource:
 def _by_node(opened: TableSource, node: str, id_type: pa.DataType) -> SignalSource:
     opened = _typed(opened, [column for column in opened.head.columns if column != node])
     table = opened.head
-    columns = _signal_columns(table, [node])
+    columns = _signal_columns(table, [node], _describing_nodes(table))
+    if all(map(is_date, columns)):
+        columns = [columns[at] for at in time_order(pa.array(columns), table.name)]
     source = SignalSource(table.name, columns, _dtype(opened.types(*columns)), id_type, opened.shares, node)
     if not opened.in_memory:
         return source

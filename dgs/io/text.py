@@ -92,8 +92,9 @@ def read_top(location: Location) -> bytes:
 
 def read_bytes(location: Location) -> bytes:
     chunks, size, limit = [], 0, limits.memory() // 8
+    step = min(max(location.info().size, HEAD_BYTES), limit + 1)  # a plain file comes in one chunk, and is not copied
     with _unpacked(location) as file:
-        while chunk := file.read(1 << 24):
+        while chunk := file.read(step):
             chunks.append(chunk)
             size += len(chunk)
             if size > limit:

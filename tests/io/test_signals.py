@@ -25,6 +25,7 @@ DAYS = pd.to_datetime(["2024-01-31", "2024-02-01"])
         "node,a,b\n7,-3,\n2,1.5,2.5\n",
         "Temperatures\n\nB;Sensor ID;A\n1,5;2;2,5\n−3;7.0;n/a\n",
         ",a,b\n2,1.5,2.5\n7,-3,NaN\n",
+        "node,2024-02-01,2024-01-31\n2,2.5,1.5\n7,,-3\n",
         "node,2008,2009\n2,1.5,2.5\n7,-3,\n",
         "date,7,2\n01.02.2024,,2.5\n31.01.2024,-3,1.5\n",
         "when,2,7\n2024-02-01,2.5,\n2024-01-31,1.5,-3\n",
@@ -59,6 +60,11 @@ def test_a_first_row_of_readings_is_no_header(save):
 def test_a_column_of_words_is_left_out_with_a_warning(save):
     with pytest.warns(DgsWarning, match="'name'"):
         assert read_signals(save("node,name,a\n1,Brest,2\n"), INT).names == ["a"]
+
+
+def test_readings_may_be_added_to_the_table_of_picks(save):
+    with pytest.warns(DgsWarning, match="'gain'"):
+        assert read_signals(save("rank,node,gain,mse,x,y,a\n1,5,2,3,0,0,7\n"), INT).values.tolist() == [[7]]
 
 
 @pytest.mark.parametrize(
