@@ -1,5 +1,6 @@
 """Where results live on a real cluster, and what they leave there."""
 
+import contextlib
 import gc
 import os
 import signal
@@ -42,6 +43,15 @@ def tasks(client):
     return len(client.cluster.scheduler.tasks)
 
 
+@contextlib.contextmanager
+def worker_killed(client):
+    """Its nanny starts another."""
+    address, victim = client.run(os.getpid).popitem()
+    os.kill(victim, signal.SIGKILL)
+    yield
+    eventually(lambda: address not in client.nthreads() and len(client.nthreads()) == 2)
+
+
 def test_small_results_come_home(client, expected):
     selection = dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, client=client)
     result = dgs.reconstruct(selection, READINGS, client=client)
@@ -68,18 +78,14 @@ def test_large_results_stay_until_the_last_is_closed_or_collected(client, expect
 
 
 def test_a_large_result_outlives_a_worker(client, expected, all_are_large):
-    with dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, client=client) as selection:
-        address, victim = client.run(os.getpid).popitem()
-        os.kill(victim, signal.SIGKILL)
+    with dgs.sample(GRAPH, 6, 8, noise={5: 0.3}, client=client) as selection, worker_killed(client):
         assert np.array_equal(dgs.reconstruct(selection, READINGS).values, expected[1])
-    eventually(lambda: address not in client.nthreads() and len(client.nthreads()) == 2)
 
 
 def test_a_lost_basis_is_not_rebuilt_from_other_input(client, all_are_large, here):
     with dgs.basis(write_graph("g.parquet", GRAPH), 4, client=client) as basis:
         write_graph("g.parquet", 2 * GRAPH)
-        client.restart()
-        with pytest.raises(dgs.RunError, match="g.parquet has changed"):
+        with worker_killed(client), pytest.raises(dgs.RunError, match="g.parquet has changed"):
             basis.to_array()
 
 
