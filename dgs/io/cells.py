@@ -25,18 +25,20 @@ def blank_lines(text: bytes, starts: bytes, pattern: bytes = b"") -> bytes:
 
 def single_spaced(text: bytes) -> bytes:
     """One space between words, and none at either end of a line."""
-    parts, start = [], 0
+    text, start = text.replace(b"\t", b" "), 0
+    parts: list[bytes | memoryview] = []
     while start < len(text):  # in whole lines that fit the processor's cache
         stop = text.find(b"\n", start + (1 << 18)) + 1 or len(text)
-        part = text[start:stop].replace(b"\t", b" ")
+        part = text[start:stop]
         gaps = np.frombuffer(part, np.uint8) <= ord(" ")
         if (gaps[:-1] & gaps[1:]).any() or part.startswith(b" ") or part.endswith(b" "):
             while b"  " in part:
                 part = part.replace(b"  ", b" ")
-            part = part.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
-        parts.append(part)
+            parts.append(part.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" "))
+        else:
+            parts.append(memoryview(text)[start:stop])
         start = stop
-    return b"".join(parts)
+    return text if sum(map(len, parts)) == len(text) else b"".join(parts)
 
 
 def records(text: str, delimiter: str, name: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:

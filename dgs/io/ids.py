@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.io.numbers import Place, first_true, is_text
+from dgs.io.numbers import Place, first_true, in_threads, is_text
 
 TEXT = pa.large_string()
 _INTEGER = r"^(0|-?[1-9]\d*)$"
@@ -42,14 +42,20 @@ def id_type_of(kinds: Iterable[pa.DataType], name: str) -> pa.DataType:
 def _integers(cells: Any, kind: pa.DataType) -> Any:
     """The cells as integers if each is spelt just as its integer prints, else None."""
     try:
-        cells[:100].cast(kind)  # a cast that fails is slow, so let it fail early
-        numbers = cells.cast(kind)
-    except pa.ArrowInvalid:
+        return in_threads(lambda chunk: _exact_integers(chunk, kind), cells)
+    except ValueError:
         return None
+
+
+def _exact_integers(cells: pa.Array, kind: pa.DataType) -> pa.Array:
+    numbers = cells.cast(kind)
     if pc.all(pc.ascii_is_decimal(cells)).as_py():  # the usual case, without a regular expression
-        zeros = pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))
-        return None if pc.any(zeros).as_py() else numbers
-    return numbers if pc.all(pc.match_substring_regex(cells, _INTEGER), min_count=0).as_py() else None
+        exact = not pc.any(pc.and_(pc.starts_with(cells, "0"), pc.greater(pc.binary_length(cells), 1))).as_py()
+    else:
+        exact = pc.all(pc.match_substring_regex(cells, _INTEGER), min_count=0).as_py()
+    if not exact:
+        raise ValueError("an integer is not spelt as it prints")
+    return numbers
 
 
 def ids_from_text(columns: Sequence[Any], place: Place) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -13,6 +14,7 @@ from dgs.core.errors import InputError, warn
 Place = Callable[[int], str]  # from a position in an array to words such as "edges.csv, line 7"
 
 MISSING = ("", "na", "n/a", "#n/a", "#na", "<na>", "nan", "null", "none", "\\n", "-", "--", "?", ".", "–", "—")
+_LONG_COLUMN = 100_000
 _SPACES = "[ '’\u00a0\u202f\u2009]"
 
 
@@ -38,6 +40,15 @@ def first_true(mask: pa.Array | pa.ChunkedArray) -> int | None:
     return None if position < 0 else int(position)
 
 
+def in_threads(convert: Callable[[pa.Array], pa.Array], cells: pa.Array | pa.ChunkedArray) -> pa.ChunkedArray:
+    """Convert a long column on all cores. A short trial comes first, since a cast that fails is slow."""
+    if len(cells) < _LONG_COLUMN or isinstance(cells, pa.Array):
+        return convert(cells)
+    convert(cells[:100])
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return pa.chunked_array(pool.map(convert, cells.chunks))
+
+
 def to_numbers(cells: pa.ChunkedArray, place: Place, decimal: str | None = None, delimiter: str = "") -> np.ndarray:
     """Floats, with NaN for a missing value. All the cells share one decimal mark."""
     if pa.types.is_dictionary(cells.type):
@@ -53,14 +64,9 @@ def to_numbers(cells: pa.ChunkedArray, place: Place, decimal: str | None = None,
 
 
 def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter: str) -> np.ndarray:
-    if decimal == "," or (decimal is None and delimiter == ";" and not _surely_points(cells)):
-        plain = None if pc.any(pc.match_substring(cells, ".")).as_py() else pc.replace_substring(cells, ",", ".")
-    else:
-        plain = cells
-    if plain is not None:
-        with suppress(pa.ArrowInvalid):
-            plain[:100].cast(pa.float64())  # a cast that fails is slow, so let it fail early
-            return np.asarray(plain.cast(pa.float64()))
+    commas = decimal == "," or (decimal is None and delimiter == ";" and not _surely_points(cells))
+    with suppress(pa.ArrowInvalid):
+        return np.asarray(in_threads(_with_commas if commas else lambda chunk: chunk.cast(pa.float64()), cells))
     cells = pc.utf8_trim_whitespace(pc.replace_substring(cells, "−", "-"))
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
     fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _WRITTEN_WITH.items()}
@@ -73,6 +79,16 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
         )
     digits = pc.replace_substring_regex(cells, f"{_SPACES}|[{',' if decimal == '.' else '.'}]", "")
     return np.asarray(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+
+
+def _with_commas(cells: pa.Array) -> pa.Array:
+    """Swap points and commas in the bytes themselves, so that a point fails the cast."""
+    cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+    valid, offsets, data = cells.buffers()
+    swapped = pa.py_buffer(bytes(data or b"").translate(bytes.maketrans(b".,", b",.")))
+    return pa.Array.from_buffers(cells.type, len(cells), [valid, offsets, swapped], offset=cells.offset).cast(
+        pa.float64()
+    )
 
 
 def _surely_points(cells: pa.ChunkedArray) -> bool:

@@ -135,6 +135,16 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(save, edges, text, fla
     assert edges(save(text), **options) == expected
 
 
+@pytest.mark.parametrize("delimiter", [";", "  "])
+def test_a_long_file_is_judged_by_its_last_row_too(save, delimiter):
+    rows = "".join(f"{index};{index + 1};{index},5\n" for index in range(300_000))
+    *_, last = open_graph(save(rows.replace(";", delimiter))).pieces
+    assert (last.src[-1].as_py(), last.weight[-1]) == (299_999, 299_999.5)
+    assert open_graph(save(f"{rows}007;7;1\n".replace(";", delimiter))).understood["ids"] == "text"
+    with pytest.raises(InputError, match="line 300001, column 3: '0.5' does not use the decimal mark"):
+        open_graph(save(f"{rows}1;2;0.5\n".replace(";", delimiter)))
+
+
 def test_near_nodes_are_strongly_tied(save, edges):
     path = save("u,v,Length (km)\n1,2,0.5\n2,3,10\n3,3,0\n")
     assert edges(path) == [(1, 2, 2), (2, 3, 0.1), (3, 3, 0)]

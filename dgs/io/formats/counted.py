@@ -12,7 +12,7 @@ from dgs.core.errors import InputError
 from dgs.io import limits, text
 from dgs.io.cells import blank_lines, single_spaced, split_cells
 from dgs.io.edges import EdgeSource, cut
-from dgs.io.numbers import Place, first_true, to_numbers
+from dgs.io.numbers import Place, first_true, in_threads, to_numbers
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
 from dgs.io.table import Table
@@ -87,16 +87,17 @@ class Header:
 
 
 def node_numbers(cells: pa.Array | pa.ChunkedArray, nodes: int, place: Place) -> pa.Array:
-    row = first_true(
-        pc.invert(pc.fill_null(pc.and_(pc.ascii_is_decimal(cells), pc.less(pc.binary_length(cells), 19)), False))
-    )
-    if row is None:
-        numbers = np.asarray(cells.cast(pa.int64()))
-        outside = (numbers < 1) | (numbers > nodes)
-        if not outside.any():
-            return pa.array(numbers)
-        row = int(outside.argmax())
-    raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a node; the header numbers them from 1 to {nodes:,}")
+    def convert(chunk: pa.Array) -> pa.Array:
+        plain = pc.and_(pc.ascii_is_decimal(chunk), pc.less(pc.binary_length(chunk), 19))
+        return (chunk if pc.all(plain).as_py() else pc.if_else(plain, chunk, None)).cast(pa.int64()).fill_null(0)
+
+    numbers = np.asarray(in_threads(convert, cells))
+    if len(numbers) and not 1 <= numbers.min() <= numbers.max() <= nodes:
+        row = int(((numbers < 1) | (numbers > nodes)).argmax())
+        raise InputError(
+            f"{place(row)}: {cells[row].as_py()!r} is not a node; the header numbers them from 1 to {nodes:,}"
+        )
+    return pa.array(numbers)
 
 
 def _values(table: Table, column: int, meaning: str) -> np.ndarray | None:
