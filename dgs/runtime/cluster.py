@@ -17,7 +17,7 @@ from distributed.versions import VersionMismatchWarning
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.runtime.backend import Backend, Capacity
-from dgs.runtime.owner import Owners, list_workers, measure_workers, on_loop
+from dgs.runtime.owner import OwnClient, Owners, list_workers, measure_workers, on_loop
 from dgs.runtime.remote import DaskTeam
 from dgs.runtime.team import MemberLost, Team
 
@@ -57,7 +57,7 @@ class DaskBackend(Backend):
             raise InputError("--scheduler needs an address, such as tcp://host:8786")
         try:
             with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
-                return cls(Client(address, timeout=timeout("connect"), set_as_default=False), owns_client=True)
+                return cls(OwnClient(address, timeout=timeout("connect"), set_as_default=False), owns_client=True)
         except ValueError as error:
             raise InputError(f"{address!r} is no scheduler address ({error}): write it as tcp://host:8786") from error
         except (OSError, TypeError, RuntimeError) as error:  # the last two are how Dask refuses TLS settings
@@ -97,7 +97,7 @@ class DaskBackend(Backend):
         starting = not workers
         while len(workers) < self._expected and (waited := time.monotonic() - start) < self._patience():
             if self._demand is None and waited > 2:
-                progress(f"waiting for workers at {self._address}: {len(workers)} of {self._expected} are there")
+                progress(f"waiting for more workers at {self._address}, which has {len(workers)}")
                 self._demand = self._client.submit(int, pure=False)
             time.sleep(0.05)
             workers = self._usable_workers()

@@ -9,16 +9,17 @@ import logging
 import os
 import subprocess
 import sys
-import time
 import weakref
 
 import dask
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
+from distributed.utils import silence_logging_cmgr
 
 from dgs.core.errors import RunError
 from dgs.runtime import machine
 from dgs.runtime.cluster import DaskBackend, Workers
+from dgs.runtime.owner import OwnClient
 from dgs.runtime.threads import usable_cores
 from dgs.runtime.worker import OVER_LIMIT, SETTINGS
 
@@ -33,19 +34,20 @@ class LocalBackend(DaskBackend):
         self._resources = contextlib.ExitStack()
         self._processes: list[subprocess.Popen[bytes]] = []
         try:
+            # The cluster's own silence ends before its last complaints about the workers that we kill.
+            self._resources.enter_context(silence_logging_cmgr(logging.CRITICAL))
             with dask.config.set(SETTINGS):
                 cluster = LocalCluster(
                     n_workers=0,
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",
                     scheduler_kwargs={"dashboard": False},
-                    silence_logs=logging.CRITICAL,
+                    silence_logs=False,
                 )
                 self._resources.enter_context(cluster)
-                self._resources.callback(_await_empty, cluster)
                 self._resources.callback(_stop, self._processes)
                 self._processes += [self._start(cluster.scheduler_address) for _ in range(workers)]
-                super().__init__(self._resources.enter_context(Client(cluster, set_as_default=False)))
+                super().__init__(self._resources.enter_context(OwnClient(cluster, set_as_default=False)))
         except BaseException:
             self._resources.close()
             raise
@@ -104,10 +106,3 @@ def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
     for process in processes:
         with process:  # closes its pipe and waits
             pass
-
-
-def _await_empty(cluster: LocalCluster) -> None:
-    """A scheduler that closes before it has seen its workers go complains about them afterwards."""
-    deadline = time.monotonic() + 2
-    while cluster.scheduler.workers and time.monotonic() < deadline:
-        time.sleep(0.005)

@@ -31,6 +31,20 @@ _relays: set[asyncio.Task[None]] = set()  # the event loop holds its tasks only 
 Ask = Callable[..., Awaitable[Any]]
 
 
+class OwnClient(Client):
+    """A client that ends promptly and quietly."""
+
+    def start(self, **options: Any) -> None:
+        try:
+            super().start(**options)
+        except BaseException:
+            self.status = "closed"  # or it would hang at exit, trying to close
+            raise
+
+    async def _reconnect(self) -> None:
+        await self._close()  # the workers do not outlive their scheduler
+
+
 def on_loop(client: Client, work: Coroutine[Any, Any, Any], on_idle: Callable[[], None]) -> Any:
     """Run `work` on the client's event loop. Until it ends, `on_idle` is called twice a second, and may raise."""
     future = asyncio.run_coroutine_threadsafe(work, client.loop.asyncio_loop)  # type: ignore[union-attr]
@@ -46,7 +60,7 @@ def on_loop(client: Client, work: Coroutine[Any, Any, Any], on_idle: Callable[[]
 
 async def list_workers(client: Client) -> dict[str, dict[str, Any]]:
     if client.status != "running":
-        raise ConnectionError("the client is closed")
+        raise ConnectionError("the connection is closed")
     return (await client.scheduler.identity(n_workers=-1))["workers"]
 
 

@@ -1,0 +1,106 @@
+"""`dgs sample` on worker processes, disturbed at fixed points."""
+
+import os
+import shutil
+import subprocess
+from signal import SIGINT, SIGKILL
+
+import pyarrow.parquet as pq
+import pytest
+
+from tests.cluster import saboteur
+from tests.cluster.harness import reserved_port
+from tests.cluster.jobs import picks, sample
+
+READING = ("dgs/io/", 4)
+SOLVING = ("dgs/spectrum/cycle", 20)
+SELECTING = ("dgs/selection/", 40)
+WRITING = ("dgs/store/files", 8)
+RESUMED = "resumed from a checkpoint"
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "output").mkdir()
+    return tmp_path / "output" / "run"
+
+
+def disturb(graph, run, point, number, victim, status):
+    marker = run.parent.with_name("sent")
+    told = sample(graph, run, "--workers", 2, status=status, **saboteur.plan(marker, *point, number, victim))
+    assert marker.exists()
+    return told
+
+
+@pytest.mark.parametrize("point", [READING, SOLVING, SELECTING, WRITING], ids=lambda point: point[0])
+def test_a_killed_worker_costs_only_time(graph, undisturbed, run, point):
+    told = disturb(graph, run, point, SIGKILL, "worker", status=0)
+    assert told.count("carrying on with a new team") == 1
+    assert (RESUMED in told) == (point == SELECTING)
+    for name in ("samples.parquet", "basis"):
+        assert pq.read_table(run / name).equals(pq.read_table(undisturbed / name))
+    assert listing(run) == listing(undisturbed)
+    assert os.listdir(run.parent) == ["run"]
+
+
+def listing(folder):
+    return sorted(path.relative_to(folder) for path in folder.rglob("*"))
+
+
+@pytest.fixture(scope="module")
+def remains(graph, tmp_path_factory):
+    """The folder in which a driver was killed during selection."""
+    run = tmp_path_factory.mktemp("killed") / "output" / "run"
+    run.parent.mkdir()
+    disturb(graph, run, SELECTING, SIGKILL, "driver", status=-SIGKILL)
+    assert not run.exists()
+    return run.parent
+
+
+def test_a_killed_driver_resumes(graph, expected, remains, run):
+    shutil.copytree(remains, run.parent, dirs_exist_ok=True)
+    assert RESUMED in sample(graph, run, "--workers", 2)
+    assert picks(run) == expected
+    assert os.listdir(run.parent) == ["run"]
+
+
+@pytest.mark.parametrize("flags", [["--tol", 0.02], ["--operator", "normalized"]], ids=lambda flags: flags[0])
+def test_a_checkpoint_of_other_settings_is_not_used(graph, remains, run, flags):
+    shutil.copytree(remains, run.parent, dirs_exist_ok=True)
+    assert RESUMED not in sample(graph, run, *flags)
+
+
+def test_a_checkpoint_of_other_input_is_not_used(graph, remains, run, tmp_path):
+    shutil.copytree(remains, run.parent, dirs_exist_ok=True)
+    changed = shutil.copytree(graph, tmp_path / graph.name)
+    ends = pq.read_table(changed / "part-000.parquet").slice(0, 2)
+    shortcut = ends.set_column(1, "dst", ends["dst"].take([1, 0]))
+    pq.write_table(shortcut, changed / "part-999.parquet")
+    assert RESUMED not in sample(changed, run)
+
+
+@pytest.mark.parametrize("point", [SOLVING, WRITING], ids=lambda point: point[0])
+def test_ctrl_c_leaves_nothing(graph, run, point):
+    assert "nterrupted" in disturb(graph, run, point, SIGINT, "driver", status=130)
+    assert os.listdir(run.parent) == []
+
+
+def test_a_disk_that_fills_up_leaves_nothing(graph, undisturbed, run):
+    if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"]).returncode:
+        pytest.skip("needs a mount namespace")
+    # Room for the basis, so that the job starts, but not for the whole run.
+    size = sum(part.stat().st_size for part in (undisturbed / "basis").iterdir()) + 2**16
+    script = (
+        f'mount -t tmpfs -o size={size} none "$0" && "$@"; status=$?; ls -A "$0" | grep . >&2 && exit 9; exit $status'
+    )
+    told = sample(graph, run, "--workers", 2, prefix=["unshare", "--mount", "sh", "-c", script, run.parent], status=1)
+    assert "disk is full on worker" in told
+
+
+def test_an_unreachable_scheduler_leaves_nothing(graph, run):
+    with reserved_port() as port:
+        told = sample(
+            graph, run, "--scheduler", f"tcp://127.0.0.1:{port}", status=1, DASK_DGS__TIMEOUTS__CONNECT="0.2s"
+        )
+    assert "cannot reach the scheduler" in told
+    assert os.listdir(run.parent) == []
