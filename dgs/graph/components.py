@@ -7,9 +7,8 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dgs.graph.halo import Halo, route
+from dgs.graph.halo import Halo, route, stack_rows
 from dgs.graph.ids import number_ids
-from dgs.graph.partition import stack_rows
 from dgs.runtime.blocks import Block
 from dgs.runtime.layout import Layout
 from dgs.runtime.team import Member

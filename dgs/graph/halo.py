@@ -1,6 +1,7 @@
 """Moving values between the members that own rows. `firsts[r]` is the first row of member r."""
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from dgs.runtime.team import Member
 
@@ -15,6 +16,7 @@ class Halo:
     def __init__(self, member: Member, firsts: np.ndarray, columns: np.ndarray) -> None:
         self._member = member
         first, stop = (int(row) for row in firsts[member.rank : member.rank + 2])
+        self._first = first
         self.owned = stop - first
         remote = np.flatnonzero((columns < first) | (columns >= stop)) if member.size > 1 else np.empty(0, int)
         self.ghosts, slots = np.unique(columns[remote], return_inverse=True)
@@ -25,6 +27,13 @@ class Halo:
         requests = np.split(self.ghosts, np.searchsorted(self.ghosts, firsts[1:-1]))
         self.wanted = [rows - first for rows in member.exchange(requests)]
         self._silent = not any(member.share(len(self.ghosts)))
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        """The local numbers of rows that are the member's own or its ghosts. Not a collective."""
+        local = rows - self._first
+        remote = np.flatnonzero((local < 0) | (local >= self.owned))
+        local[remote] = self.owned + np.searchsorted(self.ghosts, rows[remote])
+        return local
 
     def refresh(self, values: np.ndarray) -> None:
         """Fill the ghost rows of `values`, which has room for them after the member's own."""
@@ -43,6 +52,12 @@ class Halo:
         self.refresh(values)
         return values
 
+    def extend_rows(self, matrix: csr_array) -> csr_array:
+        """`extend` for the rows of a sparse matrix."""
+        if self._silent:
+            return matrix
+        return stack_rows([matrix, *self._member.exchange([matrix[rows] for rows in self.wanted])], matrix.shape[1])
+
 
 def route(member: Member, firsts: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
     """Collective: send each (row, *values) to the row's owner. Rows come back counted from the member's first."""
@@ -60,3 +75,10 @@ def route(member: Member, firsts: np.ndarray, rows: np.ndarray, *values: np.ndar
 def first_rows(member: Member, rows: int) -> np.ndarray:
     """Collective: `firsts` when each member owns the `rows` that follow those of the member before."""
     return np.cumsum([0, *member.share(rows)])
+
+
+def stack_rows(matrices: list[csr_array], columns: int) -> csr_array:
+    """The rows of `matrices`, of which there may be none, as one matrix with 32-bit indices."""
+    matrix = vstack(matrices, format="csr") if matrices else csr_array((0, columns))
+    matrix.indptr, matrix.indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return matrix

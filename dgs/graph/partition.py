@@ -47,10 +47,3 @@ def _unpack(layout: Layout, index: int, parcels: tuple[Parcel, ...]) -> Block:
         adjacency = vstack(all_rows, format="csr")[order]
     adjacency.sort_indices()
     return Block(index, int(layout.starts[index]), ids, ranks, adjacency, u=np.empty((len(ranks), 0)))
-
-
-def stack_rows(matrices: list[csr_array], columns: int) -> csr_array:
-    """The rows of `matrices`, of which there may be none, as one matrix with 32-bit indices."""
-    matrix = vstack(matrices, format="csr") if matrices else csr_array((0, columns))
-    matrix.indptr, matrix.indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
-    return matrix

@@ -1,0 +1,262 @@
+"""Exact elimination of low-degree nodes, which shrinks road-like graphs many times over.
+
+Each round removes an independent set and joins each removed node's neighbours to each other (a Schur complement).
+Nodes with an edge to another block stay, so the rounds and the substitutions need no halo.
+"""
+
+from dataclasses import dataclass
+from operator import methodcaller
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dgs.core.compile import kernel
+from dgs.spectrum.lanes import LANES, gather, load, store
+from dgs.spectrum.pencil import Pencil, join
+from dgs.spectrum.protection import protection_threshold
+from dgs.spectrum.subspace import Subspace
+
+_MAX_DEGREE = 6
+_WORTHWHILE_FIRST_ROUND = 0.2  # share of the nodes; a level of its own has a cost
+_WORTHWHILE_ROUND = 0.08
+
+
+@dataclass(eq=False)
+class _Remainder:
+    """What is left of one block. Rows and columns keep the numbers that they have in the pencil."""
+
+    first: int
+    count: int
+    rows: np.ndarray
+    indptr: np.ndarray
+    columns: np.ndarray
+    weights: np.ndarray
+    diagonal: np.ndarray
+    mass: np.ndarray
+
+    def choose(self, threshold: float) -> np.ndarray:
+        eligible = self.diagonal > threshold * self.mass
+        return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, eligible)
+
+    def remove(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Returns the removed rows, their degrees, neighbours and shares, and their inverse pivots."""
+        graph = (self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass)
+        record = _record(chosen, *graph[:-1])
+        remainder = _schur_complement(self.first, self.count, chosen, *graph)
+        self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass = remainder
+        return record
+
+
+class Elimination:
+    """The substitutions between a pencil and the `reduced` one that is left of it."""
+
+    def __init__(self, pencil: Pencil, remainders: list[_Remainder], records: list[list[tuple[np.ndarray, ...]]]):
+        self._fine = pencil
+        self._kept = [remainder.rows - pencil.first for remainder in remainders]
+        self._factors = pencil.member.map(self._factor, records)
+        self.reduced = self._reduce(remainders)
+
+    @classmethod
+    def attempt(cls, pencil: Pencil, protected: int, smallest: int) -> "Elimination | None":
+        """Collective: rounds while they pay and more than `smallest` nodes remain; None if not even one does."""
+        member = pencil.member
+        remainders = pencil.each_block(_whole_block, pencil)
+        rounds: list[list[tuple[np.ndarray, ...]]] = []
+        left = pencil.layout.rows
+        while left > smallest:
+            threshold = protection_threshold(member, [(part.diagonal, part.mass) for part in remainders], protected)
+            chosen = member.map(methodcaller("choose", threshold), remainders)
+            count = sum(member.share(sum(np.count_nonzero(marks) for marks in chosen)))
+            if count < left * (_WORTHWHILE_ROUND if rounds else _WORTHWHILE_FIRST_ROUND):
+                break
+            rounds.append(member.map(lambda pair: pair[0].remove(pair[1]), zip(remainders, chosen, strict=True)))
+            left -= count
+        return cls(pencil, remainders, [list(records) for records in zip(*rounds, strict=True)]) if rounds else None
+
+    def restrict(self, residual: np.ndarray, reduced: np.ndarray) -> None:
+        """Forward substitution, in place; the kept rows are copied to `reduced`."""
+
+        def forward(block: int) -> None:
+            _forward(*self._factors[block][:-1], residual)
+            start, stop = self.reduced.spans[block]
+            np.take(residual, self._kept[block], axis=0, out=reduced[start:stop], mode="clip")
+
+        self._fine.member.map(forward, range(len(self._kept)))
+
+    def prolong(self, reduced: np.ndarray, space: Subspace, factor: float) -> None:
+        """Back substitution, which turns what `restrict` left in the residual into a correction of X."""
+
+        def backward(block: int) -> None:
+            start, stop = self.reduced.spans[block]
+            _backward(*self._factors[block], self._kept[block], reduced[start:stop], space.residual)
+            space.add_to_block(*self._fine.spans[block], factor, space.residual)
+
+        self._fine.member.map(backward, range(len(self._kept)))
+
+    def _factor(self, records: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+        rows, degrees, neighbours, shares, inverse_pivots = (
+            np.concatenate(part) for part in zip(*records, strict=True)
+        )
+        indptr = np.cumulative_sum(degrees, dtype=np.int32, include_initial=True)
+        return rows - self._fine.first, indptr, neighbours - self._fine.first, shares, inverse_pivots
+
+    def _reduce(self, remainders: list[_Remainder]) -> Pencil:
+        fine, member = self._fine, self._fine.member
+        layout = fine.layout_of([len(rows) for rows in self._kept])
+        kept = join(self._kept, np.int32)
+        numbers = np.empty(fine.halo.owned, np.int32)
+        numbers[kept] = layout.rows_of(member)
+        numbers = fine.halo.extend(numbers)
+
+        def renumber(part: _Remainder) -> csr_array:
+            columns = numbers[fine.halo.locate(part.columns)]
+            return csr_array((part.weights, columns, part.indptr), (len(part.rows), layout.rows))
+
+        assert fine.components is not None
+        mass = join([part.mass for part in remainders])
+        return Pencil.laplacian(member, layout, member.map(renumber, remainders), mass, fine.components[kept])
+
+
+def _whole_block(start: int, stop: int, pencil: Pencil) -> _Remainder:
+    indptr = pencil.weights.indptr[start : stop + 1]
+    entries = slice(indptr[0], indptr[-1])
+    return _Remainder(
+        pencil.first + start,
+        stop - start,
+        np.arange(pencil.first + start, pencil.first + stop, dtype=np.int32),
+        indptr - indptr[0],
+        pencil.weights.indices[entries],
+        pencil.weights.data[entries],
+        pencil.diagonal[start:stop],
+        pencil.mass[start:stop],
+    )
+
+
+@kernel
+def _independent_set(
+    first: int, count: int, rows: np.ndarray, indptr: np.ndarray, columns: np.ndarray, eligible: np.ndarray
+) -> np.ndarray:
+    """Greedy, lowest degree first."""
+    queues = np.empty((_MAX_DEGREE + 2, len(rows)), np.int32)
+    lengths = np.zeros(_MAX_DEGREE + 2, np.int32)
+    for place in range(len(rows)):
+        degree = min(indptr[place + 1] - indptr[place], _MAX_DEGREE + 1) if eligible[place] else 0
+        queues[degree, lengths[degree]] = place
+        lengths[degree] += 1
+    chosen, blocked = np.zeros(len(rows), np.bool_), np.zeros(count, np.bool_)
+    for degree in range(1, _MAX_DEGREE + 1):
+        for place in queues[degree, : lengths[degree]]:
+            if blocked[rows[place] - first]:
+                continue
+            inside = True
+            for entry in range(indptr[place], indptr[place] + degree):
+                inside &= first <= columns[entry] < first + count
+            if inside:
+                chosen[place] = True
+                for entry in range(indptr[place], indptr[place] + degree):
+                    blocked[columns[entry] - first] = True
+    return chosen
+
+
+@kernel
+def _record(
+    chosen: np.ndarray,
+    rows: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    diagonal: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    places = np.flatnonzero(chosen)
+    removed, degrees, pivots = np.empty(len(places), np.int32), np.empty(len(places), np.int32), np.empty(len(places))
+    neighbours, shares = np.empty(len(places) * _MAX_DEGREE, np.int32), np.empty(len(places) * _MAX_DEGREE)
+    used = 0
+    for at, place in enumerate(places):
+        removed[at], degrees[at], pivots[at] = rows[place], indptr[place + 1] - indptr[place], 1 / diagonal[place]
+        for entry in range(indptr[place], indptr[place + 1]):
+            neighbours[used], shares[used] = columns[entry], weights[entry] * pivots[at]
+            used += 1
+    return removed, degrees, neighbours[:used], shares[:used], pivots
+
+
+@kernel
+def _schur_complement(
+    first: int,
+    count: int,
+    chosen: np.ndarray,
+    rows: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    diagonal: np.ndarray,
+    mass: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    """Only sums of positive terms occur, so weights of any range keep their relative accuracy."""
+    removed_at = np.full(count, -1, np.int32)
+    room, kept = len(columns) + 1, len(rows)
+    for place in np.flatnonzero(chosen):
+        removed_at[rows[place] - first] = place
+        room += (indptr[place + 1] - indptr[place]) ** 2
+        kept -= 1
+    new_rows, new_indptr = np.empty(kept, np.int32), np.zeros(kept + 1, np.int32)
+    new_diagonal, new_mass = np.empty(kept), np.empty(kept)
+    new_columns, new_weights = np.empty(room, np.int32), np.empty(room)
+    slots = np.full(count, -1, np.int64)
+    used = at = 0
+    for place in range(len(rows)):
+        if chosen[place]:
+            continue
+        begin, total, inertia = used, 0.0, mass[place]
+        for entry in range(indptr[place], indptr[place + 1]):
+            inside = first <= columns[entry] < first + count
+            through = removed_at[columns[entry] - first] if inside else -1
+            start, stop, factor = entry, entry + 1, 1.0
+            if through >= 0:
+                start, stop, factor = indptr[through], indptr[through + 1], weights[entry] / diagonal[through]
+                inertia += factor * mass[through]
+            for source in range(start, stop):
+                column, weight = columns[source], factor * weights[source]
+                if column == rows[place]:
+                    continue
+                total += weight
+                if inside and slots[column - first] >= begin:
+                    new_weights[slots[column - first]] += weight
+                    continue
+                if inside:
+                    slots[column - first] = used
+                new_columns[used], new_weights[used] = column, weight
+                used += 1
+        new_rows[at], new_indptr[at + 1], new_diagonal[at], new_mass[at] = rows[place], used, total, inertia
+        at += 1
+    return new_rows, new_indptr, new_columns[:used], new_weights[:used], new_diagonal, new_mass
+
+
+@kernel
+def _forward(rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
+    for step, row in enumerate(rows):
+        for entry in range(indptr[step], indptr[step + 1]):
+            target, share = neighbours[entry], shares[entry]
+            for at in range(0, x.shape[1], LANES):
+                store(x, target, at, load(x, target, at) + share * load(x, row, at))
+
+
+@kernel
+def _backward(
+    rows: np.ndarray,
+    indptr: np.ndarray,
+    neighbours: np.ndarray,
+    shares: np.ndarray,
+    inverse_pivots: np.ndarray,
+    kept: np.ndarray,
+    reduced: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    for place, row in enumerate(kept):
+        for at in range(0, x.shape[1], LANES):
+            store(x, row, at, load(reduced, place, at))
+    total = np.empty((1, x.shape[1]), x.dtype)
+    for step in range(len(rows) - 1, -1, -1):
+        gather(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1])
+        row, inverse_pivot = rows[step], inverse_pivots[step]
+        for at in range(0, x.shape[1], LANES):
+            store(x, row, at, inverse_pivot * load(x, row, at) + load(total, 0, at))

@@ -1,0 +1,162 @@
+"""The solver for graphs with hubs and for the adjacency matrix: subspace iteration with a Chebyshev filter.
+
+The filter is applied as a correction, by Chebyshev iteration on (A - λM) t = r for each column, so that it can run in
+single precision. Laplacians are scaled by their degrees, which keeps hubs from stretching the spectrum.
+"""
+
+import numpy as np
+
+from dgs.core.compile import kernel
+from dgs.core.seeds import generator
+from dgs.spectrum.goal import Goal, Outcome, Stalled
+from dgs.spectrum.lanes import LANES, aligned_zeros, gather, load, store
+from dgs.spectrum.pencil import Pencil
+from dgs.spectrum.subspace import Subspace
+
+_MAX_PRODUCTS = 30_000
+_MAX_ROUNDS = 200
+_MAX_DEGREE = 1000
+_FIRST_DEGREE = 6
+_MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own
+
+
+def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
+    """Collective."""
+    space = _random_start(pencil, goal)
+    chebyshev = _Filter(space)
+    products, limit = 0, _FIRST_DEGREE
+    for rounds in range(_MAX_ROUNDS):
+        space.rayleigh_ritz()
+        residuals = space.measure()
+        excess = goal.excess(space.values, residuals)
+        pencil.member.progress(
+            f"basis: {products} products, residual {excess:.3g} times the goal {space.values[[1, goal.k - 1, -1]]}"
+        )
+        if excess <= 1:
+            return space, Outcome(space.values, residuals, "filtered", rounds)
+        if products > _MAX_PRODUCTS:
+            break
+        degree = chebyshev.apply(goal.k, excess, limit)
+        products, limit = products + degree, min(max(3 * degree, limit), _MAX_DEGREE)
+    raise Stalled(f"the residual is still {excess:.3g} times the goal after {products:,} products")
+
+
+def _random_start(pencil: Pencil, goal: Goal) -> Subspace:
+    width = goal.width
+    space = Subspace(pencil, np.zeros(width), aligned_zeros(len(pencil.mass), width, np.float32))
+
+    def fill(start: int, stop: int) -> None:
+        rows = space.residual[start:stop]
+        generator(goal.seed, "start vectors", pencil.first + start).random(out=rows, dtype=np.float32)
+        rows -= 0.5
+        np.divide(rows, np.sqrt(pencil.mass[start:stop, None]), out=space.x[start:stop])
+
+    pencil.each_block(fill)
+    if goal.nullity:
+        space.lock_null_vectors(goal.nullity)
+    return space
+
+
+class _Filter:
+    def __init__(self, space: Subspace) -> None:
+        self._space, pencil = space, space.pencil
+        dtype = space.residual.dtype
+        self._iterates = [aligned_zeros(pencil.halo.size, space.width, dtype) for _ in range(2)]
+        self._weights = pencil.weights.data.astype(dtype)
+        self._radius = _spectral_radius(pencil) if pencil.components is None else None
+
+    def apply(self, k: int, excess: float, limit: int) -> int:
+        """Correct X by a polynomial of degree at most `limit`, and return the degree."""
+        space, pencil = self._space, self._space.pencil
+        scaling, stretch, highest, lowest = self._spectrum()
+        gaps = (space.values[-1] - space.values) * stretch
+        wanted = np.log(3 * excess) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
+        growth = np.arccosh(1 + 2 * (gaps + lowest) / (highest - gaps)) - np.arccosh(1 + 2 * gaps / (highest - gaps))
+        degree = int(np.clip(np.ceil(min(wanted, np.log(_MAX_GROWTH) / max(growth.max(), 1e-30))), 2, limit))
+        # A polynomial cannot tell apart what lies closer than this, and aiming there would damp nothing at all.
+        gaps = np.maximum(gaps, highest * min((1 / degree) ** 2, 0.25))
+        centre, radius = (highest + gaps) / 2, (highest - gaps) / 2
+
+        current, other = self._iterates
+        ratio = radius / centre
+        pencil.each_block(
+            _first_step, (1 / centre)[None].astype(current.dtype), scaling, space.residual, current, other
+        )
+        for _ in range(degree - 1):
+            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            factors = np.array([space.values, ratio * previous, 2 * ratio / radius], current.dtype)
+            pencil.halo.refresh(current)
+            rows = (*pencil.local[:2], self._weights, pencil.diagonal, pencil.mass, scaling)
+            pencil.each_block(_next_step, *rows, factors, space.residual, current, other)
+            current, other = other, current
+        space.add(-1, current)
+        return degree
+
+    def _spectrum(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """The scaling S; how it shrinks gaps; and how far the spectrum of S(A - λM) reaches above and below zero."""
+        space, pencil, values = self._space, self._space.pencil, self._space.values
+        if self._radius is not None:
+            return pencil.mass, 1.0, self._radius - values, self._radius + values
+        scaling = 1 / (pencil.diagonal + max(values[-1], 1e-30) * pencil.mass)
+        stretch = 1 / pencil.total(lambda start, stop: (space.x[start:stop, -1] ** 2 / scaling[start:stop]).sum())
+        return (
+            scaling,
+            stretch,
+            np.full(len(values), 2.0),
+            np.maximum(values, 0) * pencil.largest(scaling * pencil.mass),
+        )
+
+
+def _spectral_radius(pencil: Pencil, steps: int = 4) -> float:
+    """An upper bound for a matrix without negative entries: the largest (W²v)/v, for a v that approaches Perron's."""
+    vector, bound = np.ones(len(pencil.mass)), np.inf
+    for _ in range(steps):
+        image = vector
+        for _ in range(2):
+            image = pencil.weigh(image) - pencil.diagonal * image
+        bound = min(bound, pencil.largest(image / vector))
+        vector = np.maximum(image / bound, 1e-100)
+    return 1.001 * float(np.sqrt(bound))
+
+
+@kernel
+def _first_step(
+    start: int,
+    stop: int,
+    factors: np.ndarray,
+    scaling: np.ndarray,
+    residual: np.ndarray,
+    current: np.ndarray,
+    previous: np.ndarray,
+) -> None:
+    for row in range(start, stop):
+        for at in range(0, current.shape[1], LANES):
+            store(current, row, at, scaling[row] * load(factors, 0, at) * load(residual, row, at))
+            store(previous, row, at, 0)
+
+
+@kernel
+def _next_step(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    diagonal: np.ndarray,
+    mass: np.ndarray,
+    scaling: np.ndarray,
+    factors: np.ndarray,
+    residual: np.ndarray,
+    current: np.ndarray,
+    other: np.ndarray,
+) -> None:
+    """`other` holds the iterate before `current`, and gets the one after. `factors`: shifts, momenta, step lengths."""
+    total = np.empty((1, current.shape[1]), current.dtype)
+    for row in range(start, stop):
+        gather(total, 0, current, columns, weights, indptr[row], indptr[row + 1])
+        own, inertia, scale = diagonal[row], mass[row], scaling[row]
+        for at in range(0, current.shape[1], LANES):
+            value = load(current, row, at)
+            left = load(residual, row, at) + load(total, 0, at) - (own - inertia * load(factors, 0, at)) * value
+            momentum = load(factors, 1, at) * (value - load(other, row, at))
+            store(other, row, at, value + momentum + scale * load(factors, 2, at) * left)

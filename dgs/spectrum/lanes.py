@@ -1,0 +1,168 @@
+"""SIMD building blocks for kernels that work on rows of a block of vectors.
+
+Such a row is only some tens of columns wide. The compiler's own vectoriser spends these short loops on overlap checks
+and remainders, so kernels step through a row by `LANES` columns and say what they mean. Arrays are C-contiguous and a
+multiple of `LANES` wide. Mixed precisions promote to the wider; scalars adopt the type of the lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_CACHE_LINE = 64
+_SWEEP_WIDTHS = (5 * LANES, 3 * LANES, LANES)  # columns that one sweep over a sparse row keeps in registers
+_LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
+_INT32 = ir.IntType(32)
+
+
+def aligned_zeros(rows: int, width: int, dtype: Any) -> np.ndarray:
+    """An array whose rows start on cache lines."""
+    size = rows * width * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(rows, width)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"lanes({dtype}, {count})")
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.count)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, lanes.llvm)
+
+
+class _Call:
+    """The arguments of one use of an intrinsic, by position, and the code that reaches into them."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.types, self.values = context, builder, signature.args, values
+
+    def array(self, at: int) -> Any:
+        return self.context.make_array(self.types[at])(self.context, self.builder, self.values[at])
+
+    def index(self, at: int) -> Any:
+        return self.context.cast(self.builder, self.values[at], self.types[at], types.intp)
+
+    def element(self, at: int, index: Any) -> Any:
+        return self.builder.load(self.builder.gep(self.array(at).data, [index]))
+
+    def address(self, at: int, row: Any, column: Any, count: int = LANES) -> Any:
+        array, builder = self.array(at), self.builder
+        offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        return builder.bitcast(builder.gep(array.data, [offset]), _Lanes(self.types[at].dtype, count).llvm.as_pointer())
+
+    def convert(self, value: Any, source: Any, target: _Lanes) -> Any:
+        if not isinstance(source, _Lanes):
+            scalar = self.context.cast(self.builder, value, source, target.dtype)
+            first = self.builder.insert_element(target.llvm(ir.Undefined), scalar, _INT32(0))
+            return self.builder.shuffle_vector(first, first, ir.VectorType(_INT32, target.count)(None))
+        if source == target:
+            return value
+        return (self.builder.fpext if source.dtype < target.dtype else self.builder.fptrunc)(value, target.llvm)
+
+    def prefetch(self, address: Any, size: int) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        hint = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, hint, "llvm.prefetch.p0")
+        for offset in range(0, size, _CACHE_LINE):
+            line = self.builder.gep(self.builder.bitcast(address, pointer), [_INT32(offset)])
+            self.builder.call(function, [line, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column : column + LANES]`."""
+
+    def generate(*arguments: Any) -> Any:
+        call = _Call(*arguments)
+        return call.builder.load(call.address(0, call.index(1), call.index(2)), align=4)
+
+    return (_Lanes(array.dtype)(array, row, column), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """`array[row, column : column + LANES] = value`."""
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        converted = call.convert(call.values[3], value, _Lanes(array.dtype))
+        call.builder.store(converted, call.address(0, call.index(1), call.index(2)), align=4)
+
+    return (types.void(array, row, column, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def gather(_: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any) -> Any:
+    """`total[row] = weights[start:stop] @ x[indices[start:stop]]`: one row of a sparse product."""
+
+    def sweep(call: _Call, column: Any, count: int) -> None:
+        builder, lanes = call.builder, _Lanes(x.dtype, count)
+        last = builder.sub(call.array(3).nitems, cgutils.intp_t(1))
+
+        def address(entry: Any) -> Any:
+            source = call.context.cast(builder, call.element(3, entry), indices.dtype, types.intp)
+            return call.address(2, source, column, count)
+
+        running = cgutils.alloca_once_value(builder, lanes.llvm(None))
+        with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
+            ahead = builder.add(loop.index, cgutils.intp_t(_LOOK_AHEAD))
+            ahead = builder.select(builder.icmp_signed("<", ahead, last), ahead, last)
+            call.prefetch(address(ahead), count * x.dtype.bitwidth // 8)
+            weight = call.convert(call.element(4, loop.index), weights.dtype, lanes)
+            term = builder.fmul(weight, builder.load(address(loop.index), align=4), flags=["contract"])
+            builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        result = call.convert(builder.load(running), lanes, _Lanes(total.dtype, count))
+        builder.store(result, call.address(0, call.index(1), column, count), align=4)
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        builder, done = call.builder, cgutils.intp_t(0)
+        width = builder.extract_value(call.array(2).shape, 1)
+        for count in _SWEEP_WIDTHS:
+            step = cgutils.intp_t(count)
+            sweeps = builder.udiv(builder.sub(width, done), step)
+            with cgutils.for_range(builder, sweeps) as loop:
+                sweep(call, builder.add(done, builder.mul(loop.index, step)), count)
+            done = builder.add(done, builder.mul(sweeps, step))
+
+    signature = types.void(total, row, x, indices, weights, start, stop)
+    return (signature, generate) if all(array.layout == "C" for array in (total, x, indices, weights)) else None
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        result = _Lanes(max(side.dtype for side in (left, right) if isinstance(side, _Lanes)))
+
+        def generate(*arguments: Any) -> Any:
+            call = _Call(*arguments)
+            sides = [call.convert(value, source, result) for value, source in zip(call.values, call.types, strict=True)]
+            return getattr(call.builder, instruction)(*sides, flags=["contract"])
+
+        return result(left, right), generate
+
+    @overload(operation)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        if isinstance(left, _Lanes) or isinstance(right, _Lanes):
+            return lambda left, right: apply(left, right)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,126 @@
+"""The eigenproblem A x = λ M x, with A = diagonal - weights and M diagonal, of which the lowest pairs are sought.
+
+| Operator   | weights | diagonal    | mass    | eigenvector | eigenvalue |
+|------------|---------|-------------|---------|-------------|------------|
+| laplacian  | W       | degrees     | 1       | x           | λ          |
+| normalized | W       | degrees     | degrees | √mass · x   | λ          |
+| adjacency  | W       | -self-loops | 1       | x           | -λ         |
+
+Every coarse level of the multilevel solver is a pencil too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dgs.graph.halo import Halo, stack_rows
+from dgs.runtime.blocks import Block
+from dgs.runtime.layout import Layout
+from dgs.runtime.team import Member, Result
+
+
+@dataclass(eq=False)
+class Pencil:
+    """A member's rows of a pencil."""
+
+    member: Member
+    layout: Layout
+    weights: csr_array  # nothing on the diagonal; columns are rows of the whole pencil
+    diagonal: np.ndarray
+    mass: np.ndarray
+    components: np.ndarray | None  # for Laplacians, whose null space they span
+    # On multigrid levels M is not diagonal. These are its entries where `weights` has one; `mass` is its row sums.
+    coupling: np.ndarray | None = None
+
+    @classmethod
+    def laplacian(
+        cls, member: Member, layout: Layout, weights: list[csr_array], mass: np.ndarray, components: np.ndarray | None
+    ) -> "Pencil":
+        """From each block's weights. The diagonal is their sum, so that constants stay in the null space."""
+        degrees = join(member.map(lambda rows: rows @ np.ones(layout.rows), weights))
+        return cls(member, layout, stack_rows(weights, layout.rows), degrees, mass, components)
+
+    @cached_property
+    def first(self) -> int:
+        return self.layout.rows_of(self.member).start
+
+    @cached_property
+    def spans(self) -> list[tuple[int, int]]:
+        return self.layout.spans_of(self.member)
+
+    @cached_property
+    def halo(self) -> Halo:
+        return Halo(self.member, self.layout.first_rows(self.member.size), self.weights.indices)
+
+    @cached_property
+    def local(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The weights as CSR arrays, with columns in the halo's numbering."""
+        return self.weights.indptr, self.halo.columns, self.weights.data
+
+    def layout_of(self, counts: list[int]) -> Layout:
+        """Collective: the layout of a level that keeps `counts` rows of the member's blocks."""
+        return Layout(np.cumsum([0, *(count for share in self.member.share(counts) for count in share)]))
+
+    def each_block(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
+        """`function(start, stop, *arguments)` for the member's blocks, on its threads."""
+        return self.member.map(lambda span: function(*span, *arguments), self.spans)
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Collective: the sum of `each_block` over all blocks, in block order."""
+        return sum(part for share in self.member.share(self.each_block(function, *arguments)) for part in share)
+
+    def largest(self, values: np.ndarray) -> float:
+        """Collective: the maximum over all rows."""
+        return max(self.member.share(float(values.max(initial=-np.inf))))
+
+    def weigh(self, vector: np.ndarray) -> np.ndarray:
+        """Collective: `weights @ vector`."""
+        indptr, columns, data = self.local
+        return csr_array((data, columns, indptr), (self.halo.owned, self.halo.size)) @ self.halo.extend(vector)
+
+    def norm(self) -> float:
+        """Collective: the infinity norm of the symmetric operator that the pencil stands for."""
+        root = np.sqrt(self.mass)
+        return self.largest(abs(self.diagonal) / self.mass + self.weigh(1 / root) / root)
+
+
+def join(parts: list[np.ndarray], dtype: Any = np.float64) -> np.ndarray:
+    """The blocks' values as one array; a member may hold no block."""
+    return np.concatenate(parts, dtype=dtype) if parts else np.empty(0, dtype)
+
+
+def graph_pencil(member: Member, layout: Layout, blocks: list[Block], operator: str) -> tuple[Pencil, float]:
+    """Collective: the pencil, and the factor that turns its eigenvalues into the operator's.
+
+    Weights are divided by the largest, so that their unit matters neither to single precision nor to the result.
+    """
+    parts = member.map(_without_loops, blocks)
+    weights, loops = [rows for rows, _ in parts], join([loops for _, loops in parts])
+    candidates = [rows.data for rows in weights] + [loops] * (operator == "adjacency")
+    scale = max(member.share(max((values.max(initial=0) for values in candidates), default=0))) or 1.0
+    if scale != 1:
+        weights = [csr_array((rows.data / scale, rows.indices, rows.indptr), rows.shape) for rows in weights]
+    ones = np.ones(len(loops))
+    if operator == "adjacency":
+        return Pencil(member, layout, stack_rows(weights, layout.rows), -loops / scale, ones, None), -scale
+    components = join([block.components for block in blocks if block.components is not None], np.int32)
+    pencil = Pencil.laplacian(member, layout, weights, ones, components)
+    if operator == "laplacian":
+        return pencil, scale
+    pencil.mass = np.where(pencil.diagonal > 0, pencil.diagonal, 1)
+    return pencil, 1.0
+
+
+def _without_loops(block: Block) -> tuple[csr_array, np.ndarray]:
+    rows = block.adjacency
+    assert rows is not None
+    loops = rows.diagonal(block.start)
+    if loops.any():
+        rows = rows.copy()
+        rows.data[rows.indices == np.repeat(block.start + np.arange(len(block)), np.diff(rows.indptr))] = 0
+        rows.eliminate_zeros()
+    return rows, loops

@@ -1,0 +1,144 @@
+"""Computing the basis: choosing a solver, and holding its answer to the tolerance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.core.errors import ConvergenceError, InputError, warn
+from dgs.core.progress import progress
+from dgs.graph.load import Graph
+from dgs.runtime.blocks import Block, held_blocks
+from dgs.runtime.layout import Layout
+from dgs.runtime.team import Member
+from dgs.spectrum.dense import SmallPencil
+from dgs.spectrum.goal import Goal, Outcome, Stalled
+from dgs.spectrum.pencil import Pencil, graph_pencil
+
+OPERATORS = ("laplacian", "normalized", "adjacency")
+_HUB_LIKE_CUT = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    operator: str
+    eigenvalues: np.ndarray  # Laplacians: ascending; adjacency: descending
+    residuals: np.ndarray
+    solver: str
+    iterations: int
+
+
+def compute_basis(
+    graph: Graph, k: int, *, operator: str = "laplacian", tol: float = 1e-2, seed: int = 0, solver: str | None = None
+) -> Spectrum:
+    """Fill `Block.u` with k orthonormal eigenvectors. Tests force a `solver`: dense, multilevel or filtered."""
+    _check(graph, k, operator, tol)
+    progress(f"basis: {k} eigenvectors of the {operator} matrix")
+    team, layout = graph.blocks.team, graph.blocks.layout
+    norm, scale = team.run(_prepare, layout, operator)[0]
+    goal = Goal(k, tol, norm, 0 if operator == "adjacency" else graph.components, seed)
+    if solver == "dense" or (solver is None and is_dense(graph.nodes, k)):
+        outcome = _solve_dense(graph, goal)
+    else:
+        outcome = team.run(_solve_iteratively, goal, solver)[0]
+    _judge(outcome, goal, scale)
+    values, residuals = outcome.values[:k] * scale + 0.0, outcome.residuals[:k] * abs(scale)
+    return Spectrum(operator, values, residuals, outcome.solver, outcome.iterations)
+
+
+def is_dense(nodes: int, k: int) -> bool:
+    """Whether the graph is so small, or k so large a share of it, that LAPACK on the whole matrix is quickest."""
+    return nodes <= 1000 or nodes <= 4 * k or nodes <= min(16 * k, 8000)
+
+
+def _check(graph: Graph, k: int, operator: str, tol: float) -> None:
+    if operator not in OPERATORS:
+        raise InputError(f"Unknown --operator {operator!r}. Choose one of {', '.join(OPERATORS)}.")
+    if not 0 < tol < 1:
+        raise InputError(f"--tol is {tol}, but must lie between 0 and 1. The default, 0.01, is enough for sampling.")
+    if not 1 <= k <= graph.nodes:
+        raise InputError(f"k is {k:,}, but a graph of {graph.nodes:,} nodes needs a k from 1 to {graph.nodes:,}.")
+    if operator != "adjacency" and graph.components > k:
+        raise InputError(
+            f"The graph has {graph.components:,} components, and each needs a basis vector of its own, but k is {k:,}. "
+            f"Raise -k, or keep the {graph.largest_component:,} nodes of the largest with --largest-component."
+        )
+
+
+def _prepare(member: Member, layout: Layout, operator: str) -> tuple[float, float]:
+    member.state["pencil"], scale = graph_pencil(member, layout, held_blocks(member), operator)
+    return member.state["pencil"].norm(), scale
+
+
+def _solve_dense(graph: Graph, goal: Goal) -> Outcome:
+    small = SmallPencil.joined(graph.blocks.team.run(_hand_over))
+    values, vectors = small.lowest_pairs(min(goal.k + 1, graph.nodes))
+    residuals = np.linalg.norm(small.symmetric() @ vectors - vectors * values, axis=0)
+    parts = np.split(vectors[:, : goal.k], graph.blocks.layout.starts[1:-1])
+    graph.blocks.map_each(_hold_vectors, parts)
+    return Outcome(values, residuals, "dense", 0)
+
+
+def _hand_over(member: Member) -> SmallPencil:
+    return SmallPencil.share_of(member.state.pop("pencil"))
+
+
+def _hold_vectors(block: Block, vectors: np.ndarray) -> None:
+    block.u = np.array(vectors, order="C")
+
+
+def _solve_iteratively(member: Member, goal: Goal, forced: str | None) -> Outcome:
+    from dgs.spectrum.filtered import solve_filtered
+    from dgs.spectrum.multilevel import solve_multilevel
+
+    solvers = {"multilevel": solve_multilevel, "filtered": solve_filtered}
+    pencil = member.state.pop("pencil")
+    reasons = []
+    for name in [forced] if forced else _solver_order(pencil):
+        try:
+            space, outcome = solvers[name](pencil, goal)
+        except Stalled as reason:
+            reasons.append(f"{name}: {reason}")
+            member.progress(f"basis: {reasons[-1]}")
+            continue
+        for block, vectors in zip(held_blocks(member), space.take_vectors(goal.k), strict=True):
+            block.u = vectors
+        return outcome
+    raise ConvergenceError(
+        f"The eigensolver did not converge ({'; '.join(reasons)}). Try a larger --tol, or another -k."
+    )
+
+
+def _solver_order(pencil: Pencil) -> list[str]:
+    """Multigrid fills in where no order keeps edges within blocks, and there a filter converges quickly."""
+    if pencil.components is None:
+        return ["filtered"]
+
+    def count(start: int, stop: int) -> np.ndarray:
+        columns = pencil.halo.columns[pencil.weights.indptr[start] : pencil.weights.indptr[stop]]
+        return np.array([np.count_nonzero((columns < start) | (columns >= stop)), len(columns)])
+
+    cut, entries = pencil.total(count)
+    return ["filtered", "multilevel"] if cut > _HUB_LIKE_CUT * entries else ["multilevel", "filtered"]
+
+
+def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
+    values, residuals, k = outcome.values, outcome.residuals, goal.k
+    if not goal.excess(values, residuals) <= 1:
+        raise ConvergenceError(
+            f"The eigensolver left a residual of {residuals[:k].max() * abs(scale):.3g}, above the tolerance. "
+            "Try a larger --tol."
+        )
+    if goal.requested(values) < goal.rounding and k > goal.nullity and goal.norm > 0:
+        warn(
+            f"--tol {goal.tol:g} asks for less than rounding allows (eigenvalue {k} is {values[k - 1] * scale:.3g}), "
+            f"so residuals are held to {goal.rounding * abs(scale):.3g} instead. A larger -k or --tol avoids this."
+        )
+    if goal.nullity < k < len(values):
+        # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
+        residual = residuals[k - 1]
+        doubt = min(residual, residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
+        if values[k] - values[k - 1] <= max(goal.rounding, doubt):
+            warn(
+                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), so the basis is one of several "
+                "that are equally valid. Choose a -k that takes all of its copies or none."
+            )
