@@ -156,7 +156,9 @@ def test_a_file_shorter_than_its_header_says(cli, name, text):
 
 
 def test_sizes_past_32_bits_are_refused_before_the_work(cli):
-    with pytest.raises(dgs.InputError, match=r"k = 50,000 on at least 100,000 nodes needs at least \d+"):
+    with pytest.raises(
+        dgs.InputError, match=r"k = 50,000 on at least 100,000 nodes and their edges needs at least \d+"
+    ):
         dgs.basis(gallery.path(100_000), np.int32(50_000), memory_limit="16GiB")
     write("g.gr", f"p tw 3 {2**32 + 1}\n1 2\n")
     assert f"{2**32 + 1:,}" in cli("info g.gr", 2).err

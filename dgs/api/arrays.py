@@ -7,12 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.core.version import VERSION
 from dgs.io.ids import id_type_of, ids_from_objects, match_ids
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block
 from dgs.runtime.layout import Layout
-from dgs.store.run import FORMAT_VERSION, Record
+from dgs.store.run import Record, new_summary
 
 
 def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block]]:
@@ -32,8 +31,8 @@ def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block
         if (values := _real(eigenvalues, "eigenvalues")).shape != (k,):
             raise InputError(f"eigenvalues has shape {values.shape}, but U has {k} columns. Give one for each.")
         pairs = pa.table({"index": np.arange(k), "eigenvalue": values, "residual": pa.nulls(k, pa.float64())})
-    summary = {"format_version": FORMAT_VERSION, "dgs_version": VERSION, "graph": "an array", "nodes": count}
-    summary |= {"edges": 0, "k": k, "operator": None, "id_type": str(ids.type), "basis_warnings": [], "warnings": []}
+    summary = new_summary("an array", ids.type) | {"nodes": count, "edges": 0, "k": k, "operator": None}
+    summary |= {"basis_warnings": [], "warnings": []}
     summary["seconds"] = dict.fromkeys(("read", "basis", "select", "write"), 0.0)
     return Record(summary, layout, pairs), blocks
 

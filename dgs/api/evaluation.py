@@ -47,11 +47,7 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
         job = Job(options, warnings)
         origin = origin_of(graph, job)
         signals, constraints = inputs.history(options, origin.id_type), inputs.constraints(options, origin.id_type)
-        origin.extra_nodes = signals.ids()
-        job.k, job.learned, job.choose_k = (
-            max(ks, default=None),
-            min(2 * max(ms, default=64), len(signals.names)),
-            choose_k,
-        )
+        job.expect_history(origin, signals, max(ms, default=None))
+        job.k, job.choose_k = max(ks, default=None), choose_k
         with origin.session() as session:
             return pa.Table.from_pylist(session.run(work))

@@ -16,7 +16,6 @@ from dgs.api.results import Run, open_run
 from dgs.api.rows import Session
 from dgs.core.errors import InputError, RunError, warn
 from dgs.core.progress import progress
-from dgs.core.version import VERSION
 from dgs.io.edges import EdgeSource, Piece
 from dgs.io.paths import is_path, resolve
 from dgs.runtime.backend import Backend
@@ -24,7 +23,7 @@ from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Member, Team
 from dgs.store import checkpoint
 from dgs.store.output import Output
-from dgs.store.run import FORMAT_VERSION, Record, is_run, write_parts
+from dgs.store.run import Record, is_run, new_summary, write_parts
 
 if TYPE_CHECKING:
     from dgs.graph.load import Graph
@@ -39,13 +38,19 @@ class Job:
         # Called with the blocks and the number of components. It checks what it can before the eigensolve.
         self.choose_k: Callable[[Blocks, int], int] = lambda blocks, components: 1
 
+    def expect_history(self, origin: "FromGraph | FromResult", history: Any, m: int | None) -> None:
+        if history is not None:
+            self.learned = min(2 * (m or 64), len(history.names))
+            if isinstance(origin, FromGraph):
+                origin.extra_nodes = history.ids()
+
     @contextlib.contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         start = time.perf_counter()
         try:
             yield
         finally:
-            self.seconds[phase] += round(time.perf_counter() - start, 6)
+            self.seconds[phase] += time.perf_counter() - start
 
 
 class FromGraph:
@@ -100,15 +105,10 @@ class FromGraph:
             with job.timing("write"):
                 checkpoint.save(graph.blocks, job.output, self._key, k, facts)
             progress("basis: checkpoint written")
-        summary = {
-            "format_version": FORMAT_VERSION,
-            "dgs_version": VERSION,
-            "graph": source.name,
-            **facts_of(graph, source),
-        }
+        summary = new_summary(source.name, self.id_type) | facts_of(graph, source)
         summary |= {"k": k, **options.recorded(BASIS, "seed", GRAPH, TEXT), "basis_seed": options.seed}
         summary["weights"] = source.understood["weights"].split()[0].strip(",;:")
-        summary |= {"id_type": str(self.id_type), "solver": facts["solver"], "iterations": facts["iterations"]}
+        summary |= {"solver": facts["solver"], "iterations": facts["iterations"]}
         summary |= {"basis_warnings": facts["warnings"]}
         pairs = pa.table({"index": np.arange(k), "eigenvalue": facts["eigenvalues"], "residual": facts["residuals"]})
         return graph.blocks, Record(summary, graph.blocks.layout, pairs, source.nodes)
@@ -125,7 +125,7 @@ class FromGraph:
         job, source, members = self._job, self.source, backend.capacity()
 
         def projected(nodes: int, edges: int, k: int) -> Plan:
-            return plan(nodes, edges, k, job.options.operator, job.learned, members, backend.distributed)
+            return plan(nodes, edges, k, job.options.operator, job.learned, members, backend.distributed, source.rows)
 
         # Rows may repeat, so only nodes are certain before reading: those declared, and those in a first piece.
         k = job.k if early and job.k else 1
@@ -165,7 +165,6 @@ class FromResult:
     def __init__(self, result: Run, job: Job) -> None:
         self._job, self._rows, self.record = job, result._open_rows(), result._record
         self.id_type = pa.type_for_alias(self.record.summary["id_type"])
-        self.extra_nodes: pa.Array | None = None  # too late to add
         for name, value in job.options.recorded(*job.options.among(BASIS + GRAPH)).items():
             if value != self.record.summary.get(name):
                 raise InputError(

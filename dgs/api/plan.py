@@ -9,6 +9,7 @@ from dgs.runtime.backend import Capacity
 from dgs.runtime.layout import Layout
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
+_ROW_BYTES = 24  # two ids, and their ranks
 _WORKER_SHARE = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
 _PROCESS_SHARE = 0.9
 
@@ -51,14 +52,25 @@ class Plan:
                 f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or a smaller -k."
             )
         raise InputError(
-            f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes needs {bound}{self}. {remedy}"
+            f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes and their edges "
+            f"needs {bound}{self}. {remedy}"
         )
 
 
 def plan(
-    nodes: int, edges: int, k: int, operator: str | None, learned: int, members: Sequence[Capacity], distributed: bool
+    nodes: int,
+    edges: int,
+    k: int,
+    operator: str | None,
+    learned: int,
+    members: Sequence[Capacity],
+    distributed: bool,
+    rows: int = 0,
 ) -> Plan:
-    """`operator` is None if the basis is there already. `learned` counts the columns that a history will add."""
+    """`operator` is None if the basis is there already. `learned` counts the columns that a history will add.
+
+    `rows` of an edge table have to be read, however few edges they turn out to be.
+    """
     nodes, edges, k = int(nodes), int(edges), int(k)  # Python's integers never wrap
     # Joining learned columns to the basis makes a second, wider copy of it.
     total = nodes * (8 * k + (8 * (k + 2 * learned) if learned else 0) + 160) + 24 * edges
@@ -68,18 +80,24 @@ def plan(
     tightest = min(members, key=lambda member: share * member.limit - member.used)
     fixed = tightest.used + _CODE_BYTES + 48 * (k + learned) ** 2
     blocks = Layout.even(nodes).blocks
-    block_bytes = max(1, -(-total // blocks))
-    blocks_that_fit = (int(_WORKER_SHARE * tightest.limit) - fixed) // block_bytes
+    block_bytes = max(1, _divided(total, blocks))
+    reading = _ROW_BYTES * int(rows)
+    room = int(_WORKER_SHARE * tightest.limit) - fixed
+    fewest = max(_divided(blocks, room // block_bytes), _divided(reading, room)) if room >= block_bytes else None
     return Plan(
         nodes,
         edges,
         k,
         workers=len(members) if distributed else 0,
-        needed=fixed + block_bytes * -(-blocks // len(members)),
+        needed=fixed + max(block_bytes * _divided(blocks, len(members)), _divided(reading, len(members))),
         allowed=int(share * tightest.limit),
         limit=tightest.limit,
-        workers_needed=-(-blocks // blocks_that_fit) if blocks_that_fit > 0 else None,
+        workers_needed=fewest,
     )
+
+
+def _divided(total: int, shares: int) -> int:
+    return -(-total // shares)
 
 
 def _size(size: int) -> str:

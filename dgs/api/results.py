@@ -84,6 +84,7 @@ class Run(Held):
         record, origin = self._record, self._open_rows().run
 
         def write(blocks: Blocks) -> None:
+            output.need_access(blocks.team)
             write_parts(blocks, output.stage, record.k, origin)
             write_summary(output.stage, record.summary | write_rest(blocks, output.stage, record))
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from dgs.api.plan import Plan, plan
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.io.paths import Location
 from dgs.runtime.backend import Backend, open_backend
@@ -42,8 +42,8 @@ class Session:
                 self._close()
             elif self._team is not None and not self._team.lost:
                 self._team.run(_tidy, set(self.residents))
-        except MemberLost:
-            pass  # the next call rebuilds them
+        except RunError:
+            pass  # the workers are gone, and the next call rebuilds what they held
         finally:
             self._lock.release()
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import json
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from dgs.model.priors import NOISE_VARIANCE, checked_prior
 from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Team
 from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.store.files import json_bytes
+from dgs.store.files import plain
 from dgs.store.output import Output, publish
 from dgs.store.run import RUN, Record, write_rest, write_summary
 
@@ -69,6 +68,8 @@ def _make_run(graph: Any, options: Options, settings: SelectionSettings | None) 
             return blocks
 
         def work(team: Team) -> tuple[Record, Rows]:
+            if output is not None:
+                output.need_access(team)
             blocks, record = origin.start(team, session.backend)
             if picker is not None:
                 record = picker.pick(blocks, record)
@@ -76,9 +77,12 @@ def _make_run(graph: Any, options: Options, settings: SelectionSettings | None) 
             if output is not None:
                 with job.timing("write"):
                     summary |= write_rest(blocks, output.stage, record)
-            summary |= {"seconds": job.seconds, "back_end": session.backend.description}
+            summary |= {
+                "seconds": {phase: round(seconds, 4) for phase, seconds in job.seconds.items()},
+                "back_end": session.backend.description,
+            }
             summary["traffic"] = dataclasses.asdict(team.traffic())
-            record = dataclasses.replace(record, summary=json.loads(json_bytes(summary)))
+            record = dataclasses.replace(record, summary=plain(summary))
             return record, keep(blocks, session, rebuild) if output is None else Stored(output.target, record)
 
         with origin.session() as session:
@@ -122,9 +126,7 @@ class _Picker:
         with job.timing("read"):
             self._model = inputs.model_settings(options, origin.id_type)
             self._constraints = inputs.constraints(options, origin.id_type)
-            if self._model.history is not None:
-                origin.extra_nodes = self._model.history.ids()
-                job.learned = min(2 * (settings.m or 64), len(self._model.history.names))
+            job.expect_history(origin, self._model.history, settings.m)
         if self._model.prior is not None:
             job.k = job.k or (len(self._model.prior) if earlier is None else earlier.k)
             checked_prior(self._model.prior, job.k)
@@ -151,6 +153,8 @@ class _Picker:
         if self._stored is None:
             noise = options.noise_variance or (None if model.kind == "history" else NOISE_VARIANCE)
             summary |= options.recorded(MODEL, "layout") | {"noise_variance": noise}
+            if record.model is not None and options.prior is record.model.prior:  # inherited
+                summary["prior"] = record.summary["prior"]
         facts = picks.facts()
         facts["total_cost"] = facts.pop("cost")  # `cost` is the setting
         summary |= facts | {"model": model.to_json()}

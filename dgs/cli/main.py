@@ -19,14 +19,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         handler, values, quiet = parse(sys.argv[1:] if arguments is None else arguments)
         with _messages(quiet):
+            if arguments is None:
+                _keep_pandas_out()
             text = pkgutil.resolve_name(handler)(**values)
-        print(printable(text), end="\n" if text else "", flush=True)
+        try:
+            print(printable(text), end="\n" if text else "", flush=True)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
-    except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     except InputError as error:
         return _fail(f"error: {error}", 2)
     except (DgsError, OSError) as error:
@@ -42,8 +44,22 @@ def printable(text: str) -> str:
     return shown.encode(encoding, "backslashreplace").decode(encoding)
 
 
+def _keep_pandas_out() -> None:
+    """Arrow imports pandas, if it can, for its first array: a quarter of a small job's time, for nothing."""
+    if sys.modules.setdefault("pandas", None) is None:  # type: ignore[arg-type]
+        import pyarrow
+
+        pyarrow.array([0])
+        del sys.modules["pandas"]
+
+
+def _tell(line: str) -> None:
+    with contextlib.suppress(OSError):  # a closed terminal must not cost the run
+        print(printable(line), file=sys.stderr)
+
+
 def _fail(message: str, status: int) -> int:
-    print(f"dgs: {printable(message)}", file=sys.stderr)
+    _tell(f"dgs: {message}")
     return status
 
 
@@ -53,14 +69,13 @@ class _Progress(logging.Handler):
         self._start = time.time()
 
     def emit(self, record: logging.LogRecord) -> None:
-        with contextlib.suppress(OSError):  # a closed terminal must not cost the run
-            print(f"[{record.created - self._start:5.1f} s] {printable(record.getMessage())}", file=sys.stderr)
+        _tell(f"[{record.created - self._start:5.1f} s] {record.getMessage()}")
 
 
 @contextlib.contextmanager
 def _messages(quiet: bool) -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        print(f"warning: {printable(str(message))}", file=sys.stderr)
+        _tell(f"warning: {message}")
 
     handler, level = _Progress(), logger.level
     logger.addHandler(handler)

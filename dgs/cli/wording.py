@@ -50,7 +50,7 @@ def run_lines(run: "Run") -> dict[str, str]:
             "weights": summary["understood"]["weights"],
             "basis": f"k = {run.k:,}, {summary['operator']}, eigenvalues {values[0]:.4g} to {values[-1]:.4g}",
         }
-    if "m" not in summary:
+    if summary["m"] is None:
         return lines
     kind = summary["model"]["kind"]
     lines["model"] = _model(summary)

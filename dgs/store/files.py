@@ -11,7 +11,9 @@ from typing import Any
 import pyarrow as pa
 from pyarrow.fs import FileSelector, FileType
 
+from dgs.core.errors import InputError
 from dgs.io.paths import Location
+from dgs.runtime.team import Member, Team
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,22 @@ def write_json(location: Location, value: Any) -> None:
 
 
 def json_bytes(value: Any) -> bytes:
-    return (json.dumps(value, indent=2, allow_nan=False, default=lambda item: item.tolist()) + "\n").encode()
+    return (json.dumps(plain(value), indent=2) + "\n").encode()
+
+
+def plain(value: Any) -> Any:
+    """As JSON gives it back: without NumPy's types, and with null for a number that is not finite."""
+    return json.loads(json.dumps(value, default=lambda item: item.tolist()), parse_constant=lambda _: None)
+
+
+def require_shared(team: Team, place: Location, sign: Location) -> None:
+    """Every member must see the file `sign`, which belongs to `place`, as the driver does."""
+    if not all(team.run(_sees, sign)) and is_file(sign):
+        raise InputError(f"the workers cannot see {place.name}. Use a disk that all machines share, or s3://.")
+
+
+def _sees(member: Member, file: Location) -> bool:
+    return is_file(file)
 
 
 def _make_parent(location: Location) -> None:

@@ -20,6 +20,7 @@ from pyarrow.fs import FileType
 
 from dgs.core.errors import InputError, RunError
 from dgs.io.paths import Location
+from dgs.runtime.team import Team
 from dgs.store import files
 from dgs.store.files import Stage
 
@@ -102,6 +103,9 @@ class Output:
                         f"{(target / name).name} is not from dgs and is in the way. Move it, or choose another name."
                     )
         return own
+
+    def need_access(self, team: Team) -> None:
+        files.require_shared(team, self.target, self.stage.folder / _OWNER)
 
     def need_space(self, size: int) -> None:
         """Fail now rather than after the work."""

@@ -22,7 +22,7 @@ _GROUP_ENTRIES = 2**19  # Arrow needs several times a row group's size to write 
 
 class DamagedRun(InputError):
     def __init__(self, path: Location, cause: object) -> None:
-        super().__init__(f"the run is damaged: {path.name}: {cause}. Copy it again, or make it anew with --force.")
+        super().__init__(f"the run is damaged: {path.name}: {cause}. Copy it again, or make it anew.")
 
     def __reduce__(self) -> tuple[type, tuple[str, ...]]:
         return InputError, self.args

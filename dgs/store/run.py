@@ -1,5 +1,6 @@
 """The run format. A `Record` is the part of a run that is small enough for the driver; `parts` has the rest."""
 
+import contextlib
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,14 @@ _TABLES = {
 _PART = re.compile(rf"({BASIS}|{GRAPH}|{MODEL})/part-\d{{5,}}\.parquet")
 
 
+def new_summary(graph: str, id_type: pa.DataType) -> dict[str, Any]:
+    """What every summary has. A basis alone leaves the selection's figures empty."""
+    summary = {"format_version": FORMAT_VERSION, "dgs_version": VERSION, "graph": graph, "id_type": str(id_type)}
+    return summary | dict.fromkeys(
+        ("nodes", "edges", "k", "m", "mse", "mse_lower_bound", "rmse", "seconds", "warnings")
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     summary: dict[str, Any]
@@ -57,7 +66,11 @@ class Record:
 
 def is_run(location: Location) -> bool:
     """Whether a folder is meant to be a run, sound or not."""
-    return files.is_file(location / SUMMARY) or files.is_folder(location / BASIS)
+    signs = files.is_file(location / SUMMARY), files.is_folder(location / BASIS), files.is_folder(location / GRAPH)
+    if signs == (True, False, False):  # a run of a later format, or a folder of edges with its owner's notes
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            return "format_version" in files.read_json(location / SUMMARY)
+    return sum(signs) >= 2
 
 
 def write_parts(blocks: Blocks, stage: Stage, k: int, origin: Location | None = None) -> None:
@@ -95,7 +108,7 @@ def write_summary(stage: Stage, summary: dict[str, Any]) -> None:
 
 def read_summary(run: Location) -> dict[str, Any]:
     if not is_run(run):
-        problem = f"is not a run: it has no {SUMMARY}" if files.exists(run) else "does not exist"
+        problem = "is not a run" if files.exists(run) else "does not exist"
         raise InputError(f"{run.name} {problem}. Give the folder that `dgs sample` or `dgs basis` wrote.")
     try:
         stored = files.read_json(run / SUMMARY)
@@ -135,6 +148,7 @@ def read_record(run: Location) -> Record:
 
 def read_blocks(team: Team, run: Location, record: Record, with_edges: bool) -> Blocks:
     """The stored blocks, whatever the team's size."""
+    files.require_shared(team, run, run / SUMMARY)
     starts = record.layout.starts.tolist()
     shapes = [
         Shape(index, starts[index], starts[index + 1] - starts[index], starts[-1], record.k, record.width)

@@ -47,6 +47,7 @@ def in_id_order(blocks: Blocks, signals: Signals) -> Iterator[tuple[pa.Array, np
 
 def write_signals(blocks: Blocks, signals: Signals, output: Output) -> None:
     if output.is_folder:
+        output.need_access(blocks.team)
         blocks.map(_write_part, signals, output.stage)
     else:
         write = write_csv if is_csv(output.target) else write_parquet

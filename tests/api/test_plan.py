@@ -31,6 +31,11 @@ def test_the_number_of_workers_is_the_least_that_fits(nodes, k):
     assert not roads(nodes, k, workers(needed - 1)).fits
 
 
+def test_rows_count_before_anything_is_known_of_the_nodes():
+    early = plan(1, 0, 1, "laplacian", 0, workers(2), distributed=True, rows=10**10)
+    assert not early.fits and early.workers_needed > 16 * 10**10 / (4 * GIB)
+
+
 def test_sizes_never_wrap():
     assert roads(np.int32(2**30), np.int32(64), workers(1)).needed > 8 * 2**36
 

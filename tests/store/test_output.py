@@ -141,6 +141,12 @@ def test_a_disk_too_small_for_the_basis_is_noticed_before_the_eigensolve(cli, mo
     assert "no space is left" in error and "eigenvectors" not in error
 
 
+def test_workers_that_cannot_see_the_output_are_noticed_before_the_work(cli, monkeypatch):
+    monkeypatch.setattr(files, "_sees", lambda member, file: False)
+    error = cli(f"{SAMPLE} -m 3 -o run", 2).err
+    assert "the workers cannot see run" in error and "reading" not in error
+
+
 def test_ctrl_c_waits_until_a_replacement_is_whole(cli, monkeypatch):
     cli(f"{SAMPLE} -m 3 -o run")
     move = files.move

@@ -125,6 +125,13 @@ def test_damage_is_named(cli, run, name, damage):
     assert not Path("new").exists()
 
 
+def test_a_folder_of_edges_with_a_summary_of_its_own_is_no_run(cli):
+    Path("edges").mkdir()
+    write_graph("edges/part.parquet", GRAPH)
+    write("edges/summary.json", '{"source": "a survey"}')
+    assert json.loads(cli("info edges --json").out)["edges"] == GRAPH.nnz // 2
+
+
 def test_a_newer_format_asks_for_an_upgrade(cli, run):
     edit(format_version=2)(run / "summary.json")
     assert "format version 2" in cli("reconstruct run readings.parquet -o new", 2).err
