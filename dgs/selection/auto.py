@@ -1,4 +1,4 @@
-"""The default method: greedy on a pool of candidates, then exchange, with a few passes over U to renew the pool."""
+"""The default method: greedy on a pool of candidates, then exchange with annealing. Three passes over U make the pools."""
 
 from dataclasses import replace
 
@@ -12,29 +12,50 @@ from dgs.selection.problem import Problem, Spacing
 from dgs.selection.rules import Rules
 from dgs.selection.survey import pool_size, survey
 
-_RENEWALS = 2
-_SHAKING_WORK = 2e9  # in multiplications, so that the picks do not depend on the clock
-_STEP_OVERHEAD = 2e5  # what Python adds to each step, in the same unit
+# Effort is counted in multiplications, so that the picks do not depend on the clock.
+_ANNEALING_WORK = 1.5e9
+_SHAKING_WORK = 2e9
+_STEP_OVERHEAD = 2e5  # what Python adds to each step
+_ANNEALING_POOL = 2048
 
 
 def auto(problem: Problem, m: int) -> np.ndarray:
     required, size = problem.required, pool_size(m)
     if m == len(required):
         return required.rows
-    design = _start(problem, m, size)
-    for _ in range(_RENEWALS if problem.eligible > size else 0):
-        progress(f"exchanging picks: error {design.posterior.mse:.6g}")
-        pool = (survey(problem, design.posterior, m, size) + design.pool[design.places]).distinct()
-        design = Design(problem, pool, m, design.rows)
-        design.fill()
-        design.polish(sweeps=4, enough=1e-3)
-    design = _shake(design)
+    design = _renew(_start(problem, m, size), size)
+    if design.places:
+        design = _renew(_anneal(design), size)
+    if problem.rules.budgeted or problem.spacing.hops > 1:
+        design = _shake(design)
     problem.pool = design.pool
     return np.concatenate([required.rows, _best_first(design)])
 
 
+def _renew(design: Design, size: int) -> Design:
+    """Exchange again, in a pool that is surveyed from the picks so far."""
+    problem, pool = design.problem, design.pool
+    if problem.eligible > size:
+        progress(f"exchanging picks: error {design.posterior.mse:.6g}")
+        pool = (survey(problem, design.posterior, design.m, size, design.rows) + pool[design.places]).distinct()
+        design = Design(problem, pool, design.m, design.rows)
+        design.fill()
+    design.polish(sweeps=6, enough=1e-4)
+    return design
+
+
+def _anneal(design: Design) -> Design:
+    narrow = design.narrowed(max(4, _ANNEALING_POOL // len(design.places)))
+    width = narrow.pool.u.shape[1]
+    sweeps = int(_ANNEALING_WORK / (len(design.places) * (narrow.pool.u.size + 4 * width**2 + _STEP_OVERHEAD)))
+    if sweeps < 5:
+        return design
+    annealed = narrow.anneal(min(sweeps, 60), generator(design.problem.settings.seed, "anneal"))
+    return Design(design.problem, design.pool, design.m, annealed.rows)
+
+
 def _start(problem: Problem, m: int, size: int) -> Design:
-    pool = survey(problem, problem.after(problem.required), m, size)
+    pool = survey(problem, problem.after(problem.required), m, size, problem.required.rows[:0])
     cheap = [rows for rows, _ in problem.rules.cheapest.values()]
     if cheap:
         pool = (pool + problem.fetch(np.concatenate(cheap))).distinct()
@@ -47,12 +68,16 @@ def _start(problem: Problem, m: int, size: int) -> Design:
     if design.shortfall and problem.eligible > size:  # the spacing has used up the pool
         rows = greedy(problem, m)[len(problem.required) :]
         design = Design(problem, (pool + problem.fetch(rows)).distinct(), m, rows)
-    design.polish(sweeps=2 if problem.eligible > size else 12, enough=1e-4)
+    if design.shortfall and problem.spacing.hops > 1 and len(pool) <= 4096:
+        packed = Design(problem, pool, m, pool.rows[:0])
+        packed.pack()
+        design = packed if packed.beats(design) else design
+    design.polish(sweeps=2 if problem.eligible > size else 6, enough=1e-4)
     return design
 
 
 def _shake(design: Design) -> Design:
-    """Leave a local optimum: drop a pick and those most like it, refill by randomized greedy, and exchange again."""
+    """Drop a pick and those most like it, and refill by randomized greedy: one swap cannot trade two for one."""
     problem, pool = design.problem, design.pool
     random = generator(problem.settings.seed, "shake")
     work = (len(design.places) + 16) * (pool.u.size + _STEP_OVERHEAD) * 4

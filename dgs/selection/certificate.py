@@ -24,18 +24,18 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     if m == len(problem.required) or len(free) == problem.eligible or posterior.mse == 0:
         return posterior.mse
     size = pool_size(m)
-    pool = ((problem.pool or survey(problem, posterior, m, size)) + free).distinct()
+    pool = ((problem.pool or survey(problem, posterior, m, size, free.rows)) + free).distinct()
     weights = np.isin(pool.rows, free.rows).astype(float)
     relaxation = _Relaxation(problem, m, by_cost=problem.rules.budgeted and len(picks) < m)
     bound = _rank_bound(problem, m)
     for _ in range(_PASSES if problem.eligible > size else 1):
         pool, weights = relaxation.minimise(pool, weights)
         relaxed = relaxation.posterior(pool, weights)
-        wider = (pool + survey(problem, relaxed, m, size)).distinct()
+        wider = (pool + survey(problem, relaxed, m, size, pool.rows[weights > 0.3])).distinct()
         pool, weights = wider, np.bincount(np.searchsorted(wider.rows, pool.rows), weights, len(wider))
         bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.forms(pool.u)[0] / pool.noise))
         # Stop once the relaxation has little more to give, beside the gap that no relaxation can close.
-        if relaxed.mse - bound < max(_CLOSE * bound, (posterior.mse - relaxed.mse) / 4):
+        if relaxed.mse - bound < max(_CLOSE * bound, (posterior.mse - relaxed.mse) / 30):
             break
     return min(bound, posterior.mse)
 
@@ -60,10 +60,10 @@ class _Relaxation:
 
     def minimise(self, pool: Candidates, weights: np.ndarray) -> tuple[Candidates, np.ndarray]:
         """Multiply each weight by its slope for the price, with momentum. Returns the nodes that keep some weight."""
-        weights = self._feasible(pool, 0.3 * weights + 0.7 * max(weights.sum(), 1) / len(pool))
+        weights = self._feasible(pool, weights + 0.03 * max(weights.sum(), 1) / len(pool))
         best, found = -np.inf, (pool, weights)
-        push, previous, work = np.zeros(len(pool)), np.inf, 0.0
-        for _ in range(120):
+        anchor, work = weights, 0.0
+        for step in range(120):
             posterior = self.posterior(pool, weights)
             slopes = posterior.forms(pool.u)[0] / pool.noise
             if (bound := self.bound(pool, weights, posterior.mse, slopes)) > best:
@@ -72,12 +72,12 @@ class _Relaxation:
             if posterior.mse - best < _CLOSE / 2 * best or work > _WORK or not slopes.any():
                 break
             merits = self.rules.merits(slopes, pool.cost) if self.by_cost else slopes
-            momentum, power = (0.85, 1.0) if posterior.mse < previous else (0.0, 0.5)
-            steps = power * np.log(merits / merits.max() + 1e-30) + momentum * push
-            moved = self._feasible(pool, weights * np.exp(steps - steps.max()))
-            push, weights, previous = np.log(moved / weights), moved, posterior.mse
-            if (kept := (weights > 1e-5 * weights.max()) | (push > 0)).mean() < 0.8:
-                pool, weights, push = pool[kept], weights[kept], push[kept]
+            moved = self._feasible(pool, weights * np.sqrt(merits / merits.max()))
+            push = np.log(moved / anchor)
+            momentum = min(0.95, 1 - 3 / (step + 6))
+            anchor, weights = moved, self._feasible(pool, moved * np.exp(momentum * np.minimum(push, 1)))
+            if (kept := (weights > 1e-4 * weights.max()) | (push > 0) | (step < 4)).mean() < 0.8:
+                pool, weights, anchor = pool[kept], weights[kept], anchor[kept]
         return found
 
     def _feasible(self, pool: Candidates, weights: np.ndarray) -> np.ndarray:

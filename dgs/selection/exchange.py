@@ -1,6 +1,7 @@
 """Greedy picks and swaps within a pool of candidates, on the driver."""
 
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dgs.selection.candidates import Candidates, best
 from dgs.selection.problem import Problem
 
 _WORTHWHILE = 1e-7  # the share of the error that a swap must save
+_HOT, _COLD = 0.06, 0.006  # annealing's temperatures, as shares of one pick's gain
 
 
 class Design:
@@ -80,10 +82,35 @@ class Design:
             if self.posterior.mse > (1 - enough) * before.posterior.mse:
                 return
 
-    def _replaceable(self) -> list[int]:
-        """The picks that some candidate would beat, most promising first. Products of matrices find them quickly."""
+    def anneal(self, sweeps: int, random: np.random.Generator) -> "Design":
+        """Swap at random, mostly for the better and ever more so. Returns the best design seen, or this one."""
+        best_seen, walker = self, self.copy()
+        unit = np.max(self.forms[0] / (self.pool.noise + self.forms[1]))  # what one more pick would gain
+        for temperature in unit * np.geomspace(_HOT, _COLD, sweeps):
+            for place in random.permutation(walker.places).tolist():
+                walker._swap(place, temperature * np.log(random.standard_exponential(len(self.pool)) + 1e-300))
+            walker.refresh()
+            best_seen = walker.copy() if walker.beats(best_seen) else best_seen
+        walker.polish(sweeps=4, enough=1e-5)
+        return walker if walker.beats(best_seen) else best_seen
+
+    def pack(self) -> None:
+        """Add the candidates that rule out the fewest others, whatever their gain: for a tight spacing."""
+        conflicts = np.array([self._near(place) for place in range(len(self.pool))])
+        while self.shortfall and len(allowed := np.flatnonzero(self._gains(self.forms, self.places) > -np.inf)):
+            self._add(int(allowed[conflicts[np.ix_(allowed, allowed)].sum(axis=1).argmin()]))
+        self.refresh()
+
+    def narrowed(self, rivals: int) -> "Design":
+        """The same picks, in a pool of only the best few replacements for each."""
+        if rivals * len(self.places) >= len(self.pool):
+            return self
+        best_rivals = [np.argpartition(savings, -rivals)[:, -rivals:].ravel() for savings in self._savings()]
+        return Design(self.problem, self.pool[np.union1d(np.concatenate(best_rivals), self.places)], self.m, self.rows)
+
+    def _savings(self) -> Iterator[np.ndarray]:
+        """For a few picks at a time, what each candidate in their place would save, if the rules allowed it."""
         pool, (reach, variance) = self.pool, self.forms
-        savings = []
         for start in range(0, len(self.places), 32):
             places = self.places[start : start + 32]
             v = self.posterior.times(pool.u[places].T)
@@ -92,19 +119,26 @@ class Design:
             loss, scaled = reach[places, None] / slack, p / slack
             gains = (reach + scaled * (2 * q + p * loss)) / (np.abs(pool.noise + variance) + scaled * p)
             gains[:, self.places] = 0
-            savings.extend(gains.max(axis=1) - loss[:, 0])
-        order = np.argsort(savings, kind="stable")[::-1]
+            yield gains - loss
+
+    def _replaceable(self) -> list[int]:
+        """The picks that some candidate would beat, most promising first."""
+        savings = np.concatenate([np.empty(0), *(part.max(axis=1) for part in self._savings())])
+        order = np.argsort(-np.round(savings / self.posterior.mse, 9), kind="stable")
         return [self.places[index] for index in order if savings[index] > _WORTHWHILE * self.posterior.mse]
 
-    def _swap(self, place: int) -> None:
+    def _swap(self, place: int, handicaps: np.ndarray | None = None) -> None:
         u, noise = self.pool.u[place], self.pool.noise[place]
         step = Step.of(self.posterior, u, -noise)
         if step.total > -1e-13 * noise:  # the reading is so exact that taking it back would leave no digits
             return
-        others = [other for other in self.places if other != place]
+        others = self.places.copy()
+        others.remove(place)
         forms = step.apply(self.pool.u, *self.forms)
         self.blocked[self._near(place)] -= 1
         gains = self._gains(forms, others)
+        if handicaps is not None:
+            gains -= handicaps
         rival = best(gains, self.pool.ranks)
         if rival is None or gains[rival] <= gains[place] + _WORTHWHILE * self.posterior.mse:
             self.blocked[self._near(place)] += 1
@@ -125,8 +159,10 @@ class Design:
         gains = forms[0] / (pool.noise + np.maximum(forms[1], 0))
         gains[self.blocked > 0] = -np.inf
         if rules.binding:
-            held = required + pool[places]
-            gains[pool.cost > rules.ceilings(held.rows, held.cost, held.group, self.m)[pool.group]] = -np.inf
+            at = np.array(places, dtype=int)
+            rows, cost = np.append(required.rows, pool.rows[at]), np.append(required.cost, pool.cost[at])
+            ceilings = rules.ceilings(rows, cost, np.append(required.group, pool.group[at]), self.m)
+            gains[pool.cost > ceilings[pool.group]] = -np.inf
         return gains
 
     def _near(self, place: int) -> int | np.ndarray:

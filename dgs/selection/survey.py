@@ -2,26 +2,30 @@
 
 import numpy as np
 
+from dgs.model.nodes import inside
 from dgs.model.posterior import Posterior
 from dgs.runtime.blocks import Block
 from dgs.selection.candidates import Candidates
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.rules import Rules
 
+_DEPTH = 6
+
 
 def pool_size(m: int) -> int:
     return max(3072, 4 * m)
 
 
-def survey(problem: Problem, posterior: Posterior, m: int, size: int) -> Candidates:
+def survey(problem: Problem, posterior: Posterior, m: int, size: int, around: np.ndarray) -> Candidates:
     """About `size` eligible nodes with a high slope uᵀΣGΣu/σ², the rate at which weight there lowers the error.
 
     The steepest nodes crowd together, so the pool takes the steepest of each run of rows: rows are ordered by
-    locality. It also holds the allowed set of m with the largest sum of slopes, on which the certificate rests.
+    locality. It adds the steepest few in the runs of the rows `around`, since a good spot may deserve several picks,
+    and the allowed set of m with the largest sum of slopes, on which the certificate rests.
     """
     run = -(-problem.eligible // size) or 1
     rules, required = problem.rules, problem.required
-    parts = problem.blocks.map(_survey, posterior, rules, required, m, run)
+    parts = problem.blocks.map(_survey, posterior, rules, required, m, run, around)
     spread, rows, slopes, cost, group = map(np.concatenate, zip(*parts, strict=True))
     return problem.fetch(np.union1d(spread, rows[_contenders(rules, required, m, slopes, cost, group)]))
 
@@ -36,14 +40,19 @@ def _contenders(
 
 
 def _survey(
-    block: Block, posterior: Posterior, rules: Rules, required: Candidates, m: int, run: int
+    block: Block, posterior: Posterior, rules: Rules, required: Candidates, m: int, run: int, around: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     nodes, places = share_of(block).nodes, np.flatnonzero(share_of(block).eligible)
     slopes = (posterior.forms(nodes.u)[0] / nodes.noise)[places]
     rows, cost, group = nodes.rows[places], nodes.cost[places], nodes.group[places]
     spread = _best_of_runs(slopes, run)
+    merits = rules.merits(slopes, cost)
     if rules.budgeted:
-        spread = np.union1d(spread, _best_of_runs(rules.merits(slopes, cost), run))
+        spread = np.union1d(spread, _best_of_runs(merits, run))
+    if run > 1 and len(places):
+        centres = np.searchsorted(places, inside(block, around))
+        windows = np.clip(centres[:, None] + np.arange(-run, run + 1), 0, len(places) - 1)
+        spread = np.union1d(spread, np.take_along_axis(windows, np.argsort(-merits[windows])[:, :_DEPTH], axis=1))
     top = _contenders(rules, required, m, slopes, cost, group)
     return rows[spread], rows[top], slopes[top], cost[top], group[top]
 
