@@ -12,6 +12,7 @@ from dgs.core.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from dgs.api.evaluation import evaluate
+    from dgs.api.guarantee import guarantees
     from dgs.api.inspection import info
     from dgs.api.reconstruction import Reconstruction, reconstruct
     from dgs.api.results import Basis, Selection, open_run
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "basis",
     "evaluate",
+    "guarantees",
     "info",
     "open_run",
     "reconstruct",
@@ -37,6 +39,7 @@ __all__ = [
 # Imported on first use, so that `dgs --help` loads no numerical library.
 _MODULES = {
     "evaluation": ("evaluate",),
+    "guarantee": ("guarantees",),
     "inspection": ("info",),
     "reconstruction": ("Reconstruction", "reconstruct"),
     "results": ("Basis", "Selection", "open_run"),

@@ -33,6 +33,9 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
         if ms[-1] > blocks.nodes:
             raise InputError(f"-m {ms[-1]} asks for more nodes than the graph's {blocks.nodes:,}. Lower -m.")
         largest = default_k(ms[-1], blocks.nodes, components) if origin.record is None else origin.record.k
+        if isinstance(options.support, list):
+            largest = len(options.support)
+            ks[:] = sorted({*(k for k in ks if k < largest), largest})
         ks[:] = ks or sorted({largest, *(k for k in (largest // 2, largest // 4) if k > components)})
         if origin.record is not None and ks[-1] > largest:
             raise InputError(f"-k {ks[-1]} is more than the basis's k = {largest}. Lower it, or give the graph.")
@@ -40,7 +43,7 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
 
     def work(team: Team) -> list[dict[str, Any]]:
         blocks, record = origin.start(team, session.backend)
-        eigenvalues = record.eigenvalue_array()
+        eigenvalues = record.smoothness()
         return estimation.evaluate(blocks, eigenvalues, signals, ms, ks, settings, constraints, options.train_share)
 
     with recorded_warnings() as warnings:

@@ -1,11 +1,12 @@
 """From options to the objects that the algorithms take. All of it is read and checked before the work starts."""
 
-from typing import Any
+import os
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from dgs.api.options import GRAPH, MODEL, TEXT, Options, Repeated, flag
-from dgs.core.errors import warn
+from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource
 from dgs.io.graphs import open_graph
 from dgs.io.options import ReadOptions, TextOptions
@@ -15,11 +16,31 @@ from dgs.model.model import ModelSettings
 from dgs.selection.settings import Constraints
 from dgs.store.run import Record
 
+if TYPE_CHECKING:
+    from dgs.spectrum.support import Support
+
 
 def edge_source(graph: Any, options: Options) -> EdgeSource:
     reading = options.among(GRAPH + TEXT)
     reading.pop("largest_component", None)
     return open_graph(graph, ReadOptions(**reading))
+
+
+def support(options: Options, source: EdgeSource) -> "Support | None":
+    """None for the first k frequencies of an undirected graph. Fills in the options that these imply."""
+    if options.support is None and options.support_signals is None and not options.directed:
+        return None
+    from dgs.spectrum.support import Support
+
+    indices, signals = None if options.support == "magnitude" else options.support, options.support_signals
+    if options.support is not None and signals is not None:
+        raise InputError("--support and --support-signals each choose the frequencies. Give only one of them.")
+    if options.directed and options.given.setdefault("operator", "adjacency") != "adjacency":
+        raise InputError(f"--directed uses the adjacency matrix. Leave out --operator {options.operator}.")
+    if signals is not None:
+        what = "the support signals"
+        signals = open_signals(signals, source.id_type, layout=options.layout, options=_text(options), what=what)
+    return Support(indices, options.support == "magnitude", signals, source if options.directed else None)
 
 
 def history(options: Options, id_type: pa.DataType) -> Any:
@@ -75,6 +96,9 @@ def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
     if value is None:
         return None
     lists = value if isinstance(value, Repeated) else [value]
+    for text in lists:
+        if isinstance(text, str) and text.endswith((".csv", ".txt", ".parquet")) and os.path.isfile(text):
+            raise InputError(f"{flag(name)} takes a list of ids. For the ids in a file, write @{text}.")
     return pa.concat_arrays([read_ids(ids, id_type, flag(name)) for ids in lists]).unique()
 
 

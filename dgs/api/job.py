@@ -28,6 +28,8 @@ from dgs.store.run import Record, is_run, new_summary, write_parts
 if TYPE_CHECKING:
     from dgs.graph.load import Graph
 
+_COSTLY_SECONDS = 60
+
 
 class Job:
     def __init__(self, options: Options, warnings: list[str], output: Output | None = None) -> None:
@@ -62,6 +64,7 @@ class FromGraph:
         self._job, self._key = job, ""
         with job.timing("read"):
             self.source = inputs.edge_source(graph, job.options)
+            self._support = inputs.support(job.options, self.source)
         self.id_type = self.source.id_type
         self.extra_nodes: pa.Array | None = None
 
@@ -83,12 +86,12 @@ class FromGraph:
         job, options, source = self._job, self._job.options, self.source
         graph, memory = self._load_and_plan(team, backend)
         memory.enforce()
-        k = memory.k
+        k = self._k
         progress(
             f"{graph.nodes:,} nodes, {graph.edges:,} edges; weights: {source.understood['weights']}; "
             f"k = {k:,}; {backend.description}"
         )
-        self._k, self._key = k, self._fingerprint(graph, k)
+        self._key = self._fingerprint(graph, k)
         facts = None
         if job.output is not None:
             with job.timing("read"):
@@ -105,12 +108,17 @@ class FromGraph:
             with job.timing("write"):
                 checkpoint.save(graph.blocks, job.output, self._key, k, facts)
             progress("basis: checkpoint written")
+        if job.output is not None:
+            job.output.costly = facts["seconds"] > _COSTLY_SECONDS
         summary = new_summary(source.name, self.id_type) | facts_of(graph, source)
         summary |= {"k": k, **options.recorded(BASIS, "seed", GRAPH, TEXT), "basis_seed": options.seed}
         summary["weights"] = source.understood["weights"].split()[0].strip(",;:")
         summary |= {"solver": facts["solver"], "iterations": facts["iterations"]}
+        summary["frequencies"] = facts.get("frequencies")
         summary |= {"basis_warnings": facts["warnings"]}
         pairs = pa.table({"index": np.arange(k), "eigenvalue": facts["eigenvalues"], "residual": facts["residuals"]})
+        if options.directed:
+            pairs = pairs.append_column("imaginary", [facts["imaginary"]])
         return graph.blocks, Record(summary, graph.blocks.layout, pairs, source.nodes)
 
     def again(self, team: Team) -> Blocks:
@@ -144,19 +152,28 @@ class FromGraph:
         k = job.choose_k(graph.blocks, graph.components)
         if k > graph.nodes:
             raise InputError(f"k is {k:,}, but the graph has only {graph.nodes:,} nodes. Lower -k.")
-        return graph, projected(graph.nodes, graph.edges, k)
+        self._k = k
+        columns = k if self._support is None else self._support.columns(graph.nodes, k)
+        return graph, dataclasses.replace(projected(graph.nodes, graph.edges, columns), k=k)
 
     def _fingerprint(self, graph: "Graph", k: int) -> str:
         with self._job.timing("read"):
-            return checkpoint.fingerprint(graph.blocks, {"k": k, **self._job.options.recorded(BASIS, "seed")})
+            settings = {"k": k, **self._job.options.recorded(BASIS, "seed")}
+            return checkpoint.fingerprint(
+                graph.blocks, settings | {"support": self._support and self._support.digest(graph)}
+            )
 
     def _solve(self, graph: "Graph") -> dict[str, Any]:
         from dgs.spectrum.solve import compute_basis
 
         options, earlier = self._job.options, len(self._job.warnings)
         with self._job.timing("basis"):
-            spectrum = compute_basis(graph, self._k, operator=options.operator, tol=options.tol, seed=options.seed)
-        return dataclasses.asdict(spectrum) | {"warnings": self._job.warnings[earlier:]}
+            settings = {"operator": options.operator, "tol": options.tol, "seed": options.seed}
+            if self._support is None:
+                facts = dataclasses.asdict(compute_basis(graph, self._k, **settings))
+            else:
+                facts = self._support.solve(graph, self._k, **settings)
+        return facts | {"warnings": self._job.warnings[earlier:], "seconds": self._job.seconds["basis"]}
 
 
 class FromResult:

@@ -4,7 +4,6 @@ This module imports nothing heavy, since `dgs --help` reads it.
 """
 
 import inspect
-import math
 import operator
 import os
 import re
@@ -50,11 +49,11 @@ def _whole(least: int) -> Callable[[Any], int]:
 
 def _number(value: Any) -> float:
     try:
-        if math.isfinite(number := float(value)):
+        if abs(number := float(value)) <= 1e100:  # so that its square is finite too
             return number
     except (TypeError, ValueError):
         pass
-    raise ValueError("a finite number such as 0.5")
+    raise ValueError("a finite number such as 0.5, and at most 1e100")
 
 
 def _fraction(value: Any) -> float:
@@ -78,6 +77,20 @@ def _sizes(value: Any) -> list[int]:
         return sorted({_whole(1)(item) for item in items})
     except ValueError:
         raise ValueError("a list of whole numbers such as 10,20,40") from None
+
+
+def _support(value: Any) -> str | list[int]:
+    """The word "magnitude", or distinct frequencies from "0,3,10-12" or a list of numbers."""
+    if isinstance(value, str) and value.lower() == "magnitude":
+        return "magnitude"
+    try:
+        texts = [item.split("-") for item in value.split(",")] if isinstance(value, str) else [[i] for i in value]
+        spans = [range(_whole(0)(ends[0]), _whole(0)(ends[-1]) + 1) for ends in texts]
+        if not spans or not all(spans) or max(map(len, texts)) > 2 or sum(map(len, spans)) > 10**6:
+            raise ValueError
+    except (OverflowError, TypeError, ValueError):
+        raise ValueError("magnitude, or frequencies counted from 0, such as 0,3,10-12") from None
+    return list(dict.fromkeys(index for span in spans for index in span))
 
 
 def _quotas(value: Any) -> dict[str, tuple[int, int | None]]:
@@ -106,6 +119,27 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
+def _output(value: Any) -> str:
+    if (path := _path(value)) == "-" or re.fullmatch(r"/dev/(null|stdout|stderr|fd/\d+)", path):
+        raise ValueError("the name of a file or folder")
+    return path
+
+
+def _run(value: Any) -> str:
+    if (path := _output(value)).lower().endswith(".csv"):
+        raise ValueError("a folder, which will hold the picks and all else")
+    return path
+
+
+def _not_a_number(instead: str) -> Callable[[Any], Any]:
+    def parse(value: Any) -> Any:
+        if isinstance(value, int | float | str) and re.fullmatch(r"[\d.]+(e[+-]?\d+)?", str(value)):
+            raise ValueError(f"a file (one number for all is {instead})")
+        return value
+
+    return parse
+
+
 def _switch(name: str, help: str) -> Option:
     return Option(name, None, help, bool, False)
 
@@ -113,7 +147,7 @@ def _switch(name: str, help: str) -> Option:
 _K = Option("k", "K", "number of basis vectors; it may exceed M (default: chosen from M and the graph)", _whole(1))
 _SEED = Option("seed", "S", "seed of all random choices", _whole(0), 0)
 _FORCE = _switch("force", "replace an earlier output of dgs")
-_RUN = Option("output", "RUN", "folder to write the run to", _path)
+_RUN = Option("output", "RUN", "folder to write the run to", _run)
 _DRY_RUN = _switch("dry_run", "read the graph, print the memory that the job would take, and stop")
 
 GRAPH = (
@@ -154,18 +188,38 @@ BASIS = (
         "laplacian",
     ),
     Option("tol", "T", "largest residual, relative to the K-th eigenvalue", _fraction, 1e-2),
+    Option(
+        "support",
+        "WHICH",
+        "frequencies to use: a list such as 0,3,10-12, or magnitude for the largest |eigenvalue| (default: the first)",
+        _support,
+    ),
+    Option("support_signals", "FILE", "use the frequencies that hold most of these signals' energy"),
+    _switch("directed", "keep the edges' directions, with a basis from the adjacency matrix's real Schur form"),
 )
 METHOD = (
-    Option("method", "NAME", "auto, greedy or randomized", str, "auto"),
+    Option(
+        "method",
+        "NAME",
+        "auto, greedy, randomized or iterative; or a baseline: uniform, leverage, optimal-random, singular-value, "
+        "elimination, qr or relaxation",
+        str,
+        "auto",
+    ),
     Option("epsilon", "E", "of the randomized method; smaller is slower and better", _number, 0.01),
 )
 _HISTORY = Option("history", "FILE", "past signals, from which mean, prior and noise are learned")
 MODEL = (
     _HISTORY,
     Option("prior_variance", "C", "the bandlimited, zero-mean model with W = C*I (default: a smooth prior)", _number),
-    Option("prior", "FILE", "the same model with any positive semidefinite K x K matrix W"),
+    Option(
+        "prior",
+        "FILE",
+        "the same model with any positive semidefinite K x K matrix W",
+        _not_a_number("--prior-variance"),
+    ),
     Option("noise_variance", "V", "of a reading (default: 0.01, or learned from the history)", _number),
-    Option("noise", "FILE", "table of each node's noise variance"),
+    Option("noise", "FILE", "table of each node's noise variance", _not_a_number("--noise-variance")),
 )
 CONSTRAINTS = (
     Option("require", "IDS", "nodes that must be picked, as a,b,c or @FILE; they count toward M", repeats=True),
@@ -190,7 +244,7 @@ WHERE = (
 CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "demo": {"output": (_RUN, _FORCE, _SEED), "where to run": WHERE},
     "info": {
-        "output": (Option("output", "FILE", "save the edges as they were read, as Parquet or CSV", _path), _FORCE),
+        "output": (Option("output", "FILE", "save the edges as they were read, as Parquet or CSV", _output), _FORCE),
         "graph": GRAPH,
         _GUESSED: TEXT,
         "where to run": WHERE,
@@ -199,7 +253,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         "output": (_RUN, _FORCE, _DRY_RUN),
         "basis": (_K, *BASIS, _SEED),
         "graph": GRAPH,
-        _GUESSED: TEXT,
+        _GUESSED: (*TEXT, _LAYOUT),
         "where to run": WHERE,
     },
     "sample": {
@@ -234,12 +288,39 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     },
     "reconstruct": {
         "output": (
-            Option("output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", _path),
-            Option("std", "FILE", "also write standard deviations, in the same shape", _path),
+            Option("output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", _output),
+            Option("std", "FILE", "also write standard deviations, in the same shape", _output),
             _FORCE,
         ),
         "readings": (_switch("drop_outliers", "leave out readings that the others contradict"),),
+        "estimator": (
+            Option(
+                "estimator",
+                "NAME",
+                "lmmse uses the run's model; exact and least-squares use no prior, and need at least K readings",
+                _one_of("lmmse", "exact", "least-squares"),
+                "lmmse",
+            ),
+            Option("noise_covariance", "FILE", "for least-squares: a matrix with a row for each pick, or each node"),
+        ),
         _GUESSED: (*TEXT, _LAYOUT),
+        "where to run": WHERE,
+    },
+    "guarantees": {
+        "guarantees": (
+            Option("epsilon", "E", "of the randomized method (default: the run's)", _number),
+            Option("curvature", "C", "the objective's curvature, if you know it (default: its upper bound)", _number),
+            Option("slack", "Q", "share of mu that the PAC factor gives up for a higher probability", _fraction, 0.5),
+            Option("trials", "COUNT", "runs of the randomized method from which mu is estimated", _whole(1), 20),
+            _SEED,
+        ),
+        "where to run": WHERE,
+    },
+    "report": {
+        "output": (
+            Option("output", "FILE", "the page (.html; default: RUN.html), or the picks (.csv or .geojson)", _path),
+            _FORCE,
+        ),
         "where to run": WHERE,
     },
 }

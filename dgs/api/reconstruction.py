@@ -3,22 +3,24 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from dgs.api.options import TEXT, WHERE, Options, with_options
-from dgs.api.results import Held, Selection, open_run
+from dgs.api.results import Held, Selection, open_selection
 from dgs.api.rows import Rows, Session, keep
 from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
 from dgs.estimation.estimator import Estimator
 from dgs.estimation.fit import fit
+from dgs.estimation.least_squares import LeastSquares, fit_least_squares
 from dgs.io.options import TextOptions
-from dgs.io.paths import is_path, resolve
+from dgs.io.paths import resolve
 from dgs.io.signals import read_signals
+from dgs.io.values import read_matrix
 from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Team
 from dgs.store.output import Output, publish
@@ -31,7 +33,7 @@ Path = str | os.PathLike[str]
 class Reconstruction(Held):
     """Signals on every node. Arrays and tables are computed when asked for, with their rows in sorted-id order."""
 
-    def __init__(self, estimator: Estimator, rows: Rows, count: int, single: bool) -> None:
+    def __init__(self, estimator: Estimator | LeastSquares, rows: Rows, count: int, single: bool) -> None:
         super().__init__(rows)
         self._estimator, self._count, self._single = estimator, count, single
 
@@ -43,6 +45,11 @@ class Reconstruction(Held):
     def outliers(self) -> list[Any]:
         """Readings that the others contradict, each with `node`, `signal`, `reading`, `expected` and `score`."""
         return list(self._estimator.outliers)
+
+    @property
+    def amplification(self) -> np.ndarray | None:
+        """Of the estimators without a prior, for each signal in the band: ‖error‖ is at most this times ‖noise‖."""
+        return self._estimator.amplification.copy() if isinstance(self._estimator, LeastSquares) else None
 
     @property
     def nodes(self) -> np.ndarray:
@@ -102,10 +109,8 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
     dict or Series from node to value, or an array with a row for each of `selection.nodes`. NaN is a missing reading.
     """
     options = Options("reconstruct", keywords)
-    run = open_run(selection) if is_path(selection) else selection  # type: ignore[arg-type]
-    if not isinstance(run, Selection):
-        what = f"{selection} holds a basis, but no model" if is_path(selection) else f"{selection!r:.80} has no model"
-        raise InputError(f"{what}. Pick nodes with `sample` first, and reconstruct from its result.")
+    run = open_selection(selection)
+    fit_readings = _fitter(run, options)
     record, rows, where = run._record, run._open_rows(), options.among(WHERE)
     on_dask = rows.resident or bool(where.keys() - {"threads", "memory_limit"})
 
@@ -114,7 +119,7 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
         rows.plan(record, 0, session.backend).enforce()
         blocks = rows.restore(team, with_edges=False)
         progress(f"reconstructing from readings at {len(ids):,} nodes")
-        estimator = fit(blocks, record.model, ids, values, names, drop_outliers=options.drop_outliers)
+        estimator = fit_readings(blocks, record.model, ids, values, names)
         _write(blocks, estimator, outputs)
         kept = rows if outputs and rows.run else keep(blocks, session, lambda team: rows.restore(team, False))
         return Reconstruction(estimator, kept, blocks.nodes, single)
@@ -123,6 +128,22 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
         ids, names, values, single = _read(readings, run, options)
         with rows.session(where) as session:
             return session.run(lambda team: work(team, session))
+
+
+def _fitter(run: Selection, options: Options) -> Callable[..., Estimator | LeastSquares]:
+    covariance = None
+    if options.noise_covariance is not None:
+        if options.given.setdefault("estimator", "least-squares") != "least-squares":
+            raise InputError(f"--noise-covariance is for --estimator least-squares, not {options.estimator}.")
+        matrix = read_matrix(options.noise_covariance, "the noise covariance")
+        covariance = run.to_arrow()["node"].combine_chunks(), matrix
+    if options.estimator == "lmmse":
+        return functools.partial(fit, drop_outliers=options.drop_outliers)
+    if options.drop_outliers:
+        raise InputError(
+            f"--drop-outliers judges readings by the model, which --estimator {options.estimator} ignores."
+        )
+    return functools.partial(fit_least_squares, exact=options.estimator == "exact", covariance=covariance)
 
 
 def _read(readings: Any, run: Selection, options: Options) -> tuple[pa.Array, list[str], np.ndarray, bool]:
@@ -154,17 +175,15 @@ def _claims(path: Path | None, std: Path | None, force: bool, on_dask: bool) -> 
         if inner.startswith(outer):
             raise InputError(f"-o and --std both point to {targets[False].name}. Give each a name of its own.")
     with contextlib.ExitStack() as stack:
-        outputs = {
-            is_std: stack.enter_context(
-                Output(target, RECONSTRUCTION, folder=not is_csv(target) and on_dask, force=force)
-            )
-            for is_std, target in targets.items()
-        }
+        outputs = {}
+        for is_std, target in targets.items():
+            folder = not is_csv(target) and (on_dask or target.name.endswith("/"))
+            outputs[is_std] = stack.enter_context(Output(target, RECONSTRUCTION, folder=folder, force=force))
         yield outputs
         publish(*outputs.values())
 
 
-def _write(blocks: Blocks, estimator: Estimator, outputs: dict[bool, Output]) -> None:
+def _write(blocks: Blocks, estimator: Estimator | LeastSquares, outputs: dict[bool, Output]) -> None:
     for is_std, output in outputs.items():
         progress(f"writing {output.target.name}")
         write_signals(blocks, Signals(estimator, is_std), output)

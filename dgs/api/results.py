@@ -3,18 +3,22 @@
 import copy
 import os
 from collections.abc import Callable
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pyarrow as pa
 
+from dgs.api.options import Options, with_options
 from dgs.api.rows import Gathered, Rows, Stored
 from dgs.core.errors import InputError
-from dgs.io.paths import resolve
+from dgs.io.paths import is_path, resolve
 from dgs.runtime.blocks import Block, Blocks
 from dgs.runtime.team import Result
 from dgs.store.output import Output, publish
 from dgs.store.run import RUN, Record, read_record, write_parts, write_rest, write_summary
+
+if TYPE_CHECKING:
+    from dgs.api.reporting import Report
 
 
 class Held:
@@ -78,6 +82,13 @@ class Run(Held):
 
     def to_arrow(self) -> pa.Table:
         raise NotImplementedError
+
+    @with_options
+    def report(self, **keywords: Any) -> "Report":
+        """Pictures of the run, as one page or one by one, and its picks as CSV or GeoJSON."""
+        from dgs.api.reporting import report
+
+        return report(self, Options("report", keywords))
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a run folder, as `-o` does."""
@@ -182,6 +193,14 @@ def open_run(path: str | os.PathLike[str]) -> Basis | Selection:
     location = resolve(path)
     record = read_record(location)
     return result_of(record, Stored(location, record))
+
+
+def open_selection(selection: Any) -> Selection:
+    run = open_run(selection) if is_path(selection) else selection
+    if not isinstance(run, Selection):
+        what = f"{selection} holds a basis, but no model" if is_path(selection) else f"{selection!r:.80} has no model"
+        raise InputError(f"{what}. Pick nodes with `sample` first, and use its result.")
+    return run
 
 
 def _leading(block: Block, k: int) -> tuple[np.ndarray, pa.Array, np.ndarray]:

@@ -22,7 +22,7 @@ from dgs.model.nodes import known_rows
 from dgs.model.priors import NOISE_VARIANCE, checked_prior
 from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Team
-from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.settings import SPANNING, Constraints, SelectionSettings
 from dgs.store.files import plain
 from dgs.store.output import Output, publish
 from dgs.store.run import RUN, Record, write_rest, write_summary
@@ -52,6 +52,12 @@ def sample(graph: Any, m: int | None = None, k: int | None = None, **keywords: A
 
 
 def _make_run(graph: Any, options: Options, settings: SelectionSettings | None) -> Any:
+    if isinstance(options.support, list) and options.given.setdefault("k", len(options.support)) != len(
+        options.support
+    ):
+        raise InputError(
+            f"--support lists {len(options.support):,} frequencies, but -k is {options.k:,}. Leave -k out."
+        )
     with recorded_warnings() as warnings, _claim(options) as output:
         job = Job(options, warnings, output)
         origin = origin_of(graph, job)
@@ -119,7 +125,7 @@ class _Picker:
 
     def __init__(self, job: Job, origin: FromGraph | FromResult, settings: SelectionSettings) -> None:
         options, earlier = job.options, origin.record
-        self._job, self._settings = job, settings
+        self._job, self._settings, self._stored_k = job, settings, None if earlier is None else earlier.k
         self._stored = earlier.model if earlier is not None and not options.among(MODEL) else None
         if earlier is not None and earlier.model is not None and self._stored is None:
             inputs.inherit_model(options, earlier)
@@ -136,7 +142,12 @@ class _Picker:
         self._settings.check(blocks.nodes, self._constraints)
         known_rows(blocks, self._constraints.require, "--require")
         known_rows(blocks, self._constraints.forbid, "--forbid")
-        return self._job.k or default_k(self._settings.m, blocks.nodes, components)
+        k = default_k(self._settings.m, blocks.nodes, components)
+        if self._settings.method in SPANNING:
+            k = min(k, self._settings.m or k)
+        k = self._job.k or self._stored_k or k
+        self._settings.check_basis(k)
+        return k
 
     def fit_model(self, blocks: Blocks) -> Model:
         return self._stored or build_model(blocks, self._eigenvalues, self._model, self._settings.m, self._k)
@@ -144,7 +155,7 @@ class _Picker:
     def pick(self, blocks: Blocks, record: Record) -> Record:
         from dgs.selection.select import select
 
-        options, self._k, self._eigenvalues = self._job.options, record.k, record.eigenvalue_array()
+        options, self._k, self._eigenvalues = self._job.options, record.k, record.smoothness()
         progress(f"selecting by --method {options.method}")
         with self._job.timing("select"):
             model = self.fit_model(blocks)

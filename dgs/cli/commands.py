@@ -37,7 +37,14 @@ def reconstruct(run: str, readings: str, **options: Any) -> str:
         fate = "dropped" if options.get("drop_outliers") else "kept"
         nodes = list(dict.fromkeys(outlier.node for outlier in result.outliers))
         lines["outliers"] = f"{len(result.outliers):,} {fate}, at {wording.listed(nodes)}"
+    if result.amplification is not None:
+        lines["error bound"] = f"{result.amplification.max():.4g} times the norm of the noise, for a signal in the band"
     return wording.aligned(lines | wording.written(options["output"], options.get("std")))
+
+
+def guarantees(run: str, json: bool = False, **options: Any) -> str:
+    facts = dgs.guarantees(run, **options)
+    return dumps(facts, indent=2) if json else wording.aligned(wording.guarantee_lines(facts))
 
 
 def _describe(result: Any, json: bool, options: dict[str, Any]) -> str:

@@ -60,6 +60,19 @@ COMMANDS = {
         ("output",),
         json=False,
     ),
+    "report": Command(
+        "pictures of a run on one page, or its picks as CSV or GeoJSON",
+        "dgs report run -o plan.html",
+        "dgs.cli.report:report",
+        {"run": "the folder that `dgs sample` or `dgs basis` wrote"},
+        json=False,
+    ),
+    "guarantees": Command(
+        "what the theorems promise of the randomized method",
+        "dgs guarantees run",
+        "dgs.cli.commands:guarantees",
+        {"run": "the folder that `dgs sample` wrote"},
+    ),
 }
 
 
@@ -81,13 +94,13 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
     name = arguments[0]
     if name not in COMMANDS:
         if name.startswith("-") or name == "help":
-            top.parse_known_args(["--help" if name == "help" else name])
+            top.parse_known_args([*arguments[1:2], "--help"] if name == "help" else [name])
         hint = did_you_mean(name, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
         top.error(f"{name!r} is not a command.{hint}")
     parser, options = parsers[name], options_of(name)
     namespace, unknown = parser.parse_known_args(arguments[1:])
     for word in unknown[:1]:
-        hint = did_you_mean(word.partition("=")[0], map(flag, options)) if word.startswith("-") else ""
+        hint = did_you_mean(word.partition("=")[0].lower(), map(flag, options)) if word.startswith("-") else ""
         parser.error(f"{word!r} is not a flag or an argument of this command.{hint}")
     values = vars(namespace)
     for needed in COMMANDS[name].required:

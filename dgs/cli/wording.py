@@ -66,6 +66,17 @@ def run_lines(run: "Run") -> dict[str, str]:
     return lines | {"certificate": summary["certificate"]}
 
 
+def guarantee_lines(facts: dict[str, Any]) -> dict[str, str]:
+    bound, share = facts["curvature_bound"], "of the best possible fall in mse"
+    return {
+        "method": f"randomized, m = {facts['m']:,}, epsilon = {facts['epsilon']:g}, from mse {facts['prior_mse']:.6g}",
+        "curvature": "no finite bound" if bound is None else f"at most {bound:.4g}",
+        "expected factor": f"{facts['expected_factor']:.4g} {share}, on average",
+        "mu": f"{facts['mu']:.4g}, estimated: a pick's gain over the best one's, in the worst round",
+        "PAC factor": f"{facts['pac_factor']:.4g} {share}, with probability {facts['pac_probability']:.4g}",
+    }
+
+
 def plan_lines(plan: "Plan") -> dict[str, str]:
     graph = f"{plan.nodes:,} nodes, {plan.edges:,} edges"
     return {"graph": graph, "basis": f"k = {plan.k:,}", "memory": str(plan), "fits": "yes" if plan.fits else "no"}

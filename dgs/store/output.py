@@ -54,6 +54,7 @@ class Output:
         inside = folder and target.info().type == FileType.Directory
         self._partial = target / _PARTIAL if inside else files.beside(target, f".{files.base_name(target)}{_PARTIAL}")
         self.stage = Stage(self._partial / uuid.uuid4().hex)
+        self.costly = False  # whether its checkpoint is worth keeping even after a slip in the input
         self._lock: int | None = None
         self._new_parents: list[str] = []
 
@@ -73,7 +74,8 @@ class Output:
         return self
 
     def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
-        resumable = isinstance(error, RunError | MemoryError) and not _is_full(error)
+        failed = isinstance(error, RunError | MemoryError) or (self.costly and isinstance(error, InputError))
+        resumable = failed and not _is_full(error)
         with _uninterrupted():
             self._clean(keep_stage=resumable and files.exists(self.stage.folder / CHECKPOINT))
         if isinstance(error, OSError) and _is_full(error):

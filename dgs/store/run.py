@@ -58,6 +58,10 @@ class Record:
     def eigenvalue_array(self) -> np.ndarray | None:
         return None if self.eigenvalues is None else np.array(self.eigenvalues["eigenvalue"])
 
+    def smoothness(self) -> np.ndarray | None:
+        """The eigenvalues that the default prior falls off with. On frequencies that the user chose, it is flat."""
+        return None if self.summary.get("support") or self.summary.get("support_signals") else self.eigenvalue_array()
+
     @property
     def width(self) -> int:
         """k, and the columns that the model has learned."""

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.estimation.fit import Estimator
+from dgs.estimation.least_squares import LeastSquares
 from dgs.runtime.blocks import Block, Blocks
 from dgs.store.files import Stage
 from dgs.store.output import Output
@@ -21,7 +22,7 @@ _CHUNK_VALUES = 2**23
 class Signals:
     """The estimates, or their standard deviations."""
 
-    estimator: Estimator
+    estimator: Estimator | LeastSquares
     std: bool = False
 
     def at(self, block: Block, rows: np.ndarray) -> np.ndarray:

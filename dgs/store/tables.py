@@ -51,8 +51,8 @@ def write_csv(stage: Stage, noun: str, tables: Iterable[pa.Table]) -> None:
 
     with stage.create() as stream:
         for place, table in enumerate(tables):
-            names = _inert(pa.array(table.column_names)).to_pylist()
-            table = pa.table([_inert(column) for column in table.columns], names)
+            names = inert(pa.array(table.column_names)).to_pylist()
+            table = pa.table([inert(column) for column in table.columns], names)
             csv.write_csv(table, stream, csv.WriteOptions(include_header=place == 0))
     # CSV has no room for a mark. Where the file system has none either, the file is never replaced.
     with contextlib.suppress(AttributeError, OSError):
@@ -60,7 +60,7 @@ def write_csv(stage: Stage, noun: str, tables: Iterable[pa.Table]) -> None:
             os.setxattr(stage.result.path, _ATTRIBUTE, _stamp(noun, stage.result))
 
 
-def _inert(column: pa.Array) -> pa.Array:
+def inert(column: pa.Array) -> pa.Array:
     """An apostrophe before text that a spreadsheet would run as a formula."""
     if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column
