@@ -1,4 +1,4 @@
-"""The default method: greedy on a pool of candidates, then exchange with annealing. Three passes over U make the pools."""
+"""The default method: greedy on a pool of candidates, then exchange with annealing. It takes three passes over U."""
 
 from dataclasses import replace
 
@@ -16,7 +16,6 @@ from dgs.selection.survey import pool_size, survey
 _ANNEALING_WORK = 1.5e9
 _SHAKING_WORK = 2e9
 _STEP_OVERHEAD = 2e5  # what Python adds to each step
-_ANNEALING_POOL = 2048
 
 
 def auto(problem: Problem, m: int) -> np.ndarray:
@@ -45,13 +44,9 @@ def _renew(design: Design, size: int) -> Design:
 
 
 def _anneal(design: Design) -> Design:
-    narrow = design.narrowed(max(4, _ANNEALING_POOL // len(design.places)))
-    width = narrow.pool.u.shape[1]
-    sweeps = int(_ANNEALING_WORK / (len(design.places) * (narrow.pool.u.size + 4 * width**2 + _STEP_OVERHEAD)))
-    if sweeps < 5:
-        return design
-    annealed = narrow.anneal(min(sweeps, 60), generator(design.problem.settings.seed, "anneal"))
-    return Design(design.problem, design.pool, design.m, annealed.rows)
+    step = design.pool.u.size + 4 * design.pool.u.shape[1] ** 2 + _STEP_OVERHEAD
+    sweeps = min(int(_ANNEALING_WORK / (len(design.places) * step)), 60)
+    return design.anneal(sweeps, generator(design.problem.settings.seed, "anneal")) if sweeps >= 5 else design
 
 
 def _start(problem: Problem, m: int, size: int) -> Design:

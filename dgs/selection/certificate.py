@@ -26,7 +26,7 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     size = pool_size(m)
     pool = ((problem.pool or survey(problem, posterior, m, size, free.rows)) + free).distinct()
     weights = np.isin(pool.rows, free.rows).astype(float)
-    relaxation = _Relaxation(problem, m, by_cost=problem.rules.budgeted and len(picks) < m)
+    relaxation = Relaxation(problem, m, by_cost=problem.rules.budgeted and len(picks) < m)
     bound = _rank_bound(problem, m)
     for _ in range(_PASSES if problem.eligible > size else 1):
         pool, weights = relaxation.minimise(pool, weights)
@@ -40,7 +40,7 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     return min(bound, posterior.mse)
 
 
-class _Relaxation:
+class Relaxation:
     def __init__(self, problem: Problem, m: int, by_cost: bool) -> None:
         self.rules, self.taken, self.by_cost = problem.rules, problem.required.group, by_cost
         self.base = problem.after(problem.required)

@@ -1,7 +1,6 @@
 """Greedy picks and swaps within a pool of candidates, on the driver."""
 
 import copy
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from dgs.selection.candidates import Candidates, best
 from dgs.selection.problem import Problem
 
 _WORTHWHILE = 1e-7  # the share of the error that a swap must save
-_HOT, _COLD = 0.06, 0.006  # annealing's temperatures, as shares of one pick's gain
+_HOT, _COLD = 0.1, 0.015  # annealing's temperatures, as shares of one pick's gain
 
 
 class Design:
@@ -87,8 +86,9 @@ class Design:
         best_seen, walker = self, self.copy()
         unit = np.max(self.forms[0] / (self.pool.noise + self.forms[1]))  # what one more pick would gain
         for temperature in unit * np.geomspace(_HOT, _COLD, sweeps):
+            luck = random.gumbel(size=2 * len(self.pool))  # the best with it is a draw in proportion to e^(gain/T)
             for place in random.permutation(walker.places).tolist():
-                walker._swap(place, temperature * np.log(random.standard_exponential(len(self.pool)) + 1e-300))
+                walker._swap(place, temperature * luck[random.integers(len(self.pool)) :][: len(self.pool)])
             walker.refresh()
             best_seen = walker.copy() if walker.beats(best_seen) else best_seen
         walker.polish(sweeps=4, enough=1e-5)
@@ -101,16 +101,10 @@ class Design:
             self._add(int(allowed[conflicts[np.ix_(allowed, allowed)].sum(axis=1).argmin()]))
         self.refresh()
 
-    def narrowed(self, rivals: int) -> "Design":
-        """The same picks, in a pool of only the best few replacements for each."""
-        if rivals * len(self.places) >= len(self.pool):
-            return self
-        best_rivals = [np.argpartition(savings, -rivals)[:, -rivals:].ravel() for savings in self._savings()]
-        return Design(self.problem, self.pool[np.union1d(np.concatenate(best_rivals), self.places)], self.m, self.rows)
-
-    def _savings(self) -> Iterator[np.ndarray]:
-        """For a few picks at a time, what each candidate in their place would save, if the rules allowed it."""
+    def _replaceable(self) -> list[int]:
+        """The picks that some candidate would beat, most promising first. Products of matrices find them quickly."""
         pool, (reach, variance) = self.pool, self.forms
+        savings = np.empty(len(self.places))
         for start in range(0, len(self.places), 32):
             places = self.places[start : start + 32]
             v = self.posterior.times(pool.u[places].T)
@@ -119,15 +113,11 @@ class Design:
             loss, scaled = reach[places, None] / slack, p / slack
             gains = (reach + scaled * (2 * q + p * loss)) / (np.abs(pool.noise + variance) + scaled * p)
             gains[:, self.places] = 0
-            yield gains - loss
+            savings[start : start + 32] = (gains.max(axis=1) - loss[:, 0]) / self.posterior.mse
+        order = np.argsort(-savings.round(9), kind="stable")
+        return [self.places[index] for index in order if savings[index] > _WORTHWHILE]
 
-    def _replaceable(self) -> list[int]:
-        """The picks that some candidate would beat, most promising first."""
-        savings = np.concatenate([np.empty(0), *(part.max(axis=1) for part in self._savings())])
-        order = np.argsort(-np.round(savings / self.posterior.mse, 9), kind="stable")
-        return [self.places[index] for index in order if savings[index] > _WORTHWHILE * self.posterior.mse]
-
-    def _swap(self, place: int, handicaps: np.ndarray | None = None) -> None:
+    def _swap(self, place: int, luck: np.ndarray | None = None) -> None:
         u, noise = self.pool.u[place], self.pool.noise[place]
         step = Step.of(self.posterior, u, -noise)
         if step.total > -1e-13 * noise:  # the reading is so exact that taking it back would leave no digits
@@ -137,8 +127,8 @@ class Design:
         forms = step.apply(self.pool.u, *self.forms)
         self.blocked[self._near(place)] -= 1
         gains = self._gains(forms, others)
-        if handicaps is not None:
-            gains -= handicaps
+        if luck is not None:
+            gains += luck
         rival = best(gains, self.pool.ranks)
         if rival is None or gains[rival] <= gains[place] + _WORTHWHILE * self.posterior.mse:
             self.blocked[self._near(place)] += 1

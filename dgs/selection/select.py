@@ -112,5 +112,5 @@ def _in_words(mse: float, bound: float, m: int, settings: SelectionSettings, con
 
 
 def _forget(block: Block) -> None:
-    for name in ("selection", "open", "forms", "posterior"):
-        block.scratch.pop(name, None)
+    """Free what the methods kept on the block."""
+    block.scratch = {name: block.scratch[name] for name in ("history", "lesson") if name in block.scratch}

@@ -13,7 +13,16 @@ METHODS = {
     "auto": "dgs.selection.auto:auto",
     "randomized": "dgs.selection.randomized:randomized",
     "greedy": "dgs.selection.greedy:greedy",
+    "iterative": "dgs.selection.iterative:iterative",
+    "uniform": "dgs.selection.drawn:uniform",
+    "leverage": "dgs.selection.drawn:leverage",
+    "optimal-random": "dgs.selection.drawn:optimal_random",
+    "singular-value": "dgs.selection.singular:singular_value",
+    "elimination": "dgs.selection.pivoting:elimination",
+    "qr": "dgs.selection.pivoting:pivoted_qr",
+    "relaxation": "dgs.selection.relaxation:relaxation",
 }
+SPANNING = ("iterative", "singular-value", "elimination", "qr")  # made for m ≥ k, so their default k is at most m
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +70,13 @@ class SelectionSettings:
             raise InputError(f"--epsilon must be at least 0 and below 1, not {self.epsilon}.")
         if self.seed < 0:
             raise InputError(f"--seed must be 0 or more, not {self.seed}.")
+
+    def check_basis(self, k: int) -> None:
+        if self.method == "iterative" and self.m is not None and self.m < k:
+            raise InputError(
+                f"--method iterative needs a pick for each basis vector: -m is {self.m:,}, and there are {k:,}"
+                " (--history adds its own). Raise -m, lower -k, or use --method auto."
+            )
 
     def check(self, nodes: int, constraints: Constraints) -> None:
         """The checks that need no basis."""
