@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 from dgs.cli.parser import parse
@@ -46,11 +47,17 @@ def printable(text: str) -> str:
 
 def _keep_pandas_out() -> None:
     """Arrow imports pandas, if it can, for its first array: a quarter of a small job's time, for nothing."""
-    if sys.modules.setdefault("pandas", None) is None:  # type: ignore[arg-type]
-        import pyarrow
+    import pyarrow
 
+    def find_spec(name: str, *_: Any) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name=name)
+
+    sys.meta_path.insert(0, SimpleNamespace(find_spec=find_spec))
+    try:
         pyarrow.array([0])
-        del sys.modules["pandas"]
+    finally:
+        del sys.meta_path[0]
 
 
 def _tell(line: str) -> None:

@@ -186,3 +186,9 @@ def test_help_loads_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "dgs", "sample", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "dgs.cli.parser" in done.stderr and not re.search("numpy|pyarrow|dask", done.stderr)
+
+
+def test_a_job_in_its_own_process_loads_neither_pandas_nor_dask():
+    command = [sys.executable, "-X", "importtime", "-m", "dgs", "sample", "g.parquet", "-m", "3", "-o", "run"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert len(picks("run")) == 3 and not re.search(r"pandas\.|distributed", done.stderr)
