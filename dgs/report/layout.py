@@ -1,0 +1,109 @@
+"""Positions for a graph without coordinates: each component is laid out alone, and then they are packed in rows."""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from dgs.core.seeds import generator
+
+_LAID_OUT = 300  # the largest components; the rest are discs of dots
+_PIVOTS = 24
+_RELAXED_PAIRS = 1_500_000  # of nodes, over all components
+
+
+def from_hops(edges: np.ndarray, components: np.ndarray) -> np.ndarray:
+    """The leading eigenvectors of the centred hop distances to a few pivots (pivot MDS, by Brandes and Pich).
+
+    Unlike the Laplacian's, they do not squeeze a graph into a few spikes, and every component has them, whatever k is.
+    """
+    nodes, pairs_left = len(components), _RELAXED_PAIRS
+    graph = csr_array((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), (nodes, nodes))
+    xy, random = np.zeros((nodes, 2)), generator(0, "layout")
+    for rows in _largest(components):
+        part = graph[rows][:, rows]
+        # Nodes with the same distances, such as the leaves of a hub, would hide each other.
+        xy[rows] = _pivot_mds(part) + random.normal(0, 0.15, (len(rows), 2))
+        if len(rows) ** 2 <= pairs_left:
+            pairs_left -= len(rows) ** 2
+            xy[rows] = _relaxed(xy[rows], dijkstra(part))
+    return packed(xy, components, even=False)
+
+
+def two_directions(u: np.ndarray) -> list[int]:
+    """The first column that varies, and the first after it that is no mere overtone of it. Fewer if there are none."""
+    spread = u.std(axis=0)
+    varying = np.flatnonzero(spread > max(0.05 * spread.max(initial=0), 1e-9)).tolist()
+    if len(varying) < 2:
+        return varying
+    slices = np.array_split(u[np.argsort(u[:, varying[0]])], max(1, min(32, len(u) // 8)))
+    free = np.mean([part.var(axis=0) for part in slices], axis=0)
+    return [varying[0], next((column for column in varying[1:] if free[column] > spread[column] ** 2 / 2), varying[1])]
+
+
+def packed(xy: np.ndarray, components: np.ndarray, even: bool = True) -> np.ndarray:
+    """Give each component a box, with an area that follows its size. `even` spreads out the nodes that crowd."""
+    sizes = np.bincount(components)
+    order = np.argsort(components, kind="stable")
+    place = np.empty(len(xy))
+    place[order] = np.arange(len(xy)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    turns = 2.39996 * place  # the golden angle fills a disc evenly
+    radii = np.sqrt((place + 0.5) / sizes[components]) / 2
+    unit = 0.5 + radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
+    boxes = np.ones((len(sizes), 2))
+    for rows in _largest(components):
+        if np.ptp(xy[rows], axis=0).any():
+            points = _evened(xy[rows]) if even else xy[rows] - xy[rows].min(axis=0)
+            unit[rows] = points / points.max()
+            boxes[components[rows[0]]] = unit[rows].max(axis=0)
+    scales = np.sqrt(sizes)
+    corners = _shelved(boxes * scales[:, None] + 1 + 0.05 * scales[:, None], np.argsort(-sizes, kind="stable"))
+    return (corners[components] + unit * scales[components, None]) * (1, -1)
+
+
+def _largest(components: np.ndarray) -> list[np.ndarray]:
+    sizes, order = np.bincount(components), np.argsort(components, kind="stable")
+    ends, largest = np.cumsum(sizes), np.argsort(-sizes, kind="stable")[:_LAID_OUT]
+    return [order[ends[index] - sizes[index] : ends[index]] for index in largest if sizes[index] > 2]
+
+
+def _pivot_mds(graph: csr_array) -> np.ndarray:
+    """In units of about one hop. Each pivot is the node farthest from those before it."""
+    nodes = graph.shape[0]
+    squares, nearest = np.empty((min(_PIVOTS, nodes), nodes), np.float32), np.full(nodes, np.inf)
+    for row in squares:
+        hops = dijkstra(graph, indices=int(nearest.argmax()))
+        row[:], nearest = hops**2, np.minimum(nearest, hops)
+    diameter = np.sqrt(squares.max())
+    squares -= squares.mean(axis=0)
+    squares -= squares.mean(axis=1, keepdims=True)
+    xy = squares.T @ np.linalg.eigh(squares @ squares.T)[1][:, :-3:-1]
+    return xy * (diameter / np.ptp(xy[:, 0]))
+
+
+def _relaxed(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """Stress majorisation: each node moves to where the others, the near ones most, would have it."""
+    np.fill_diagonal(hops, np.inf)
+    pull, weights = (1 / hops).astype(np.float32), (hops**-2).astype(np.float32)
+    points, totals = (xy[:, 0] + 1j * xy[:, 1]).astype(np.complex64), weights.sum(axis=1)
+    for _ in range(60):
+        push = pull / (np.abs(points[:, None] - points) + 1e-4)
+        points = (points + ((weights - push) @ points + push.sum(axis=1) * points) / totals) / 2
+    return np.column_stack([points.real, points.imag])
+
+
+def _evened(xy: np.ndarray) -> np.ndarray:
+    """Each axis lies between its values and their ranks."""
+    ranks = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in xy.T]) / len(xy)
+    return (0.75 * ranks + 0.25 * (xy - xy.min(axis=0)) / (np.ptp(xy, axis=0) + 1e-300)) * (1.4, 1)
+
+
+def _shelved(boxes: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The corners of the boxes, set from left to right in rows."""
+    width = max(boxes[:, 0].max(), np.sqrt(1.4 * boxes.prod(axis=1).sum()))
+    lefts = np.cumsum(boxes[order, 0]) - boxes[order, 0]
+    corners, first, top = np.empty_like(boxes), 0, 0.0
+    while first < len(order):
+        last = max(first + 1, np.searchsorted(lefts + boxes[order, 0], lefts[first] + width, side="right"))
+        corners[order[first:last], 0], corners[order[first:last], 1] = lefts[first:last] - lefts[first], top
+        first, top = last, top + boxes[order[first:last], 1].max()
+    return corners
