@@ -27,6 +27,19 @@ def fit(
     blocks: Blocks, model: Model, ids: pa.Array, values: np.ndarray, names: list[str], *, drop_outliers: bool = False
 ) -> Estimator:
     """`values` has a row for each id and a column for each signal, with NaN for a gap."""
+    rows, ids, values = usable_readings(blocks, model, ids, values, names)
+    with single_threaded_blas():
+        sensors = Sensors(blocks, model, rows)
+        fitted = sensors.fit(values)
+        cleaned, outliers = _screen(sensors, fitted, ids, names)
+    _warn(model, cleaned, outliers, names, drop_outliers)
+    return sensors.estimator(cleaned if drop_outliers else fitted, names, outliers)
+
+
+def usable_readings(
+    blocks: Blocks, model: Model, ids: pa.Array, values: np.ndarray, names: list[str]
+) -> tuple[np.ndarray, pa.Array, np.ndarray]:
+    """The rows, ids and values of the graph's nodes that have a reading, ordered by row."""
     values = np.asarray(values, dtype=float)
     for node, signal in np.argwhere(np.isinf(values))[:1]:
         raise InputError(
@@ -42,13 +55,7 @@ def fit(
             f"There are readings at {len(used):,} nodes; this basis allows {most:,}. Keep the picks' only."
         )
     used = used[np.argsort(rows[used])]
-    ids, values = ids.take(used), values[used]
-    with single_threaded_blas():
-        sensors = Sensors(blocks, model, rows[used])
-        fitted = sensors.fit(values)
-        cleaned, outliers = _screen(sensors, fitted, ids, names)
-    _warn(model, cleaned, outliers, names, drop_outliers)
-    return sensors.estimator(cleaned if drop_outliers else fitted, names, outliers)
+    return rows[used], ids.take(used), values[used]
 
 
 @dataclass(frozen=True, eq=False)

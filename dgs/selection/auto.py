@@ -13,7 +13,7 @@ from dgs.selection.rules import Rules
 from dgs.selection.survey import pool_size, survey
 
 # Effort is counted in multiplications, so that the picks do not depend on the clock.
-_ANNEALING_WORK = 1.5e9
+_ANNEALING_WORK = (1e9, 3e9)  # the least and the most
 _SHAKING_WORK = 2e9
 _STEP_OVERHEAD = 2e5  # what Python adds to each step
 
@@ -44,8 +44,10 @@ def _renew(design: Design, size: int) -> Design:
 
 
 def _anneal(design: Design) -> Design:
-    step = design.pool.u.size + 4 * design.pool.u.shape[1] ** 2 + _STEP_OVERHEAD
-    sweeps = min(int(_ANNEALING_WORK / (len(design.places) * step)), 60)
+    """A large graph affords more effort. Many picks for each direction need less: a misplaced one costs little."""
+    picks, k = len(design.places), design.pool.u.shape[1]
+    work = np.clip(200.0 * design.problem.eligible * k, *_ANNEALING_WORK) * min(1, 2 * k / picks)
+    sweeps = min(int(work / (picks * (design.pool.u.size + 4 * k**2 + _STEP_OVERHEAD))), 60)
     return design.anneal(sweeps, generator(design.problem.settings.seed, "anneal")) if sweeps >= 5 else design
 
 

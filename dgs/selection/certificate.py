@@ -14,7 +14,7 @@ from dgs.selection.problem import Problem, share_of
 from dgs.selection.survey import pool_size, survey
 
 _PASSES = 3
-_CLOSE = 2e-3  # a bound this near the relaxed error cannot be improved by much
+_CLOSE = 1e-3  # a bound this near the relaxed error cannot be improved by much
 _WORK = 5e10  # multiplications for one pool
 
 
@@ -35,7 +35,7 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
         pool, weights = wider, np.bincount(np.searchsorted(wider.rows, pool.rows), weights, len(wider))
         bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.forms(pool.u)[0] / pool.noise))
         # Stop once the relaxation has little more to give, beside the gap that no relaxation can close.
-        if relaxed.mse - bound < max(_CLOSE * bound, (posterior.mse - relaxed.mse) / 30):
+        if relaxed.mse - bound < max(_CLOSE * bound, (posterior.mse - relaxed.mse) / 40):
             break
     return min(bound, posterior.mse)
 
@@ -63,7 +63,7 @@ class Relaxation:
         weights = self._feasible(pool, weights + 0.03 * max(weights.sum(), 1) / len(pool))
         best, found = -np.inf, (pool, weights)
         anchor, work = weights, 0.0
-        for step in range(120):
+        for step in range(150):
             posterior = self.posterior(pool, weights)
             slopes = posterior.forms(pool.u)[0] / pool.noise
             if (bound := self.bound(pool, weights, posterior.mse, slopes)) > best:

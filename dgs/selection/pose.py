@@ -44,7 +44,7 @@ def pose(blocks: Blocks, model: Model, settings: SelectionSettings, constraints:
         capacity = min(capacity, _affordable(blocks, rules, required))
 
     weight = None
-    if constraints.importance is not None:
+    if constraints.importance is not None and model.k:
         weight = np.sum(blocks.map(_weighted_gram), axis=0)
         if not weight.any():
             raise InputError("--importance is zero wherever the signal can be. Give some node a positive importance.")
@@ -52,6 +52,16 @@ def pose(blocks: Blocks, model: Model, settings: SelectionSettings, constraints:
     problem = Problem(blocks, settings, prior, required, rules, spacing, int(available.sum()) - len(required), capacity)
     _check_size(problem, constraints)
     return problem
+
+
+def check_constraints(blocks: Blocks, settings: SelectionSettings, constraints: Constraints) -> None:
+    """Raise every conflict that `pose` would, before there is a basis."""
+    pose(blocks, Model("bandlimited", np.empty((0, 0)), 0, noise=1.0), settings, constraints)
+    blocks.map(_drop_share)
+
+
+def _drop_share(block: Block) -> None:
+    del block.scratch["selection"]
 
 
 def _near_required(spacing: Spacing, row: int, required: np.ndarray) -> np.ndarray:
@@ -168,7 +178,9 @@ def _share_out(
     eligible = np.ones(len(block), dtype=bool)
     eligible[inside(block, closed)] = False
     rows = np.arange(block.start, block.start + len(block))
-    nodes = Candidates(rows, block.ranks, block.u, model.scatter(block), cost, group)
+    nodes = Candidates(
+        rows, block.ranks, block.u if model.k else np.empty((len(block), 0)), model.scatter(block), cost, group
+    )
     block.scratch["selection"] = Share(nodes, eligible, importance)
     unpriced = rows[np.isnan(cost)]
     return unpriced[eligible[unpriced - block.start] | np.isin(unpriced, required)]

@@ -9,10 +9,11 @@ from dgs.core.errors import InputError
 from dgs.graph import gallery
 from dgs.runtime.threads import ThreadTeam
 from dgs.selection import auto, certificate
+from dgs.selection.pose import check_constraints
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared, random_basis
-from tests.teams import SimulatedTeam
+from tests.teams import SimulatedTeam, blocks_of
 
 METHODS = ["auto", "greedy", "randomized"]
 NODES = 10
@@ -153,6 +154,13 @@ def test_a_conflict_is_named(m, constraints, message):
     problem = prepared(random_basis(10, 3), prior_variance=3, adjacency=gallery.path(10))
     with pytest.raises(InputError, match=message):
         select(*problem, SelectionSettings(m), Constraints(**constraints))
+
+
+def test_conflicts_are_found_before_there_is_a_basis():
+    blocks = blocks_of(ThreadTeam(1), np.empty((10, 0)))
+    check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), importance=COSTS))
+    with pytest.raises(InputError, match="--require cost 5"):
+        check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), cost=COSTS, budget=1))
 
 
 @pytest.mark.parametrize("method", ["auto", "greedy"])
