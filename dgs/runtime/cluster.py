@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from typing import Any
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Future
-from distributed.versions import VersionMismatchWarning
 
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
@@ -56,8 +54,7 @@ class DaskBackend(Backend):
         if not address:
             raise InputError("--scheduler needs an address, such as tcp://host:8786")
         try:
-            with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):
-                return cls(OwnClient(address, timeout=timeout("connect"), set_as_default=False), owns_client=True)
+            return cls(OwnClient(address, timeout=timeout("connect"), set_as_default=False), owns_client=True)
         except ValueError as error:
             raise InputError(f"{address!r} is no scheduler address ({error}): write it as tcp://host:8786") from error
         except (OSError, TypeError, RuntimeError) as error:  # the last two are how Dask refuses TLS settings

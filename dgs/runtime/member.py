@@ -2,7 +2,6 @@
 
 import contextlib
 import enum
-import errno
 import pickle
 import socket
 import time
@@ -129,10 +128,6 @@ class LinkedMember(Member):
 
 
 def _for_driver(error: Exception, worker: str) -> Exception:
-    if isinstance(error, MemoryError):
-        return RunError(f"worker {worker} ran out of memory: use more workers or a smaller -k")
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return RunError(f"the disk is full on worker {worker} ({error}): free some space, or write elsewhere")
     trace = "".join(traceback.format_exception(error))
     try:
         copy = pickle.loads(pickle.dumps(error))

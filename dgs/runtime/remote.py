@@ -1,5 +1,6 @@
 """The driver's side of a team of Dask workers."""
 
+import errno
 import socket
 import threading
 import weakref
@@ -49,8 +50,8 @@ class DaskTeam(Team):
                 self.lost = True
                 self.close()
                 raise
-        errors = [reply.decode() for reply in replies if reply.tag == Reply.ERROR]
-        if errors:
+        answers = zip(self._lease.addresses, replies, strict=True)
+        if errors := [_explained(reply.decode(), worker) for worker, reply in answers if reply.tag == Reply.ERROR]:
             self.lost = any(isinstance(error, MemberLost) for error in errors)
             raise min(errors, key=lambda error: isinstance(error, MemberLost))  # a cause before its effects
         return [reply.decode() for reply in replies]
@@ -77,6 +78,17 @@ class DaskTeam(Team):
             if link.broken:
                 raise MemberLost(f"worker {address} was lost")
         return all(link.inbox for link in self._links)
+
+
+def _explained(error: Exception, worker: str) -> Exception:
+    if isinstance(error, MemoryError):
+        clearer = RunError(f"worker {worker} ran out of memory: use more workers or a smaller -k")
+    elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        clearer = RunError(f"the disk is full on worker {worker} ({error}): free some space, or write elsewhere")
+    else:
+        return error
+    clearer.__cause__ = error
+    return clearer
 
 
 def _disband(lease: Lease, connections: list[socket.socket], patience: float) -> None:
