@@ -36,7 +36,7 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
         warn(f"The theorems know no constraints, so these figures leave out {', '.join(map(flag, limits))}.")
 
     def work(team: Team) -> tuple[float, float]:
-        rows.plan(record, 0, session.backend).enforce()
+        rows.plan(record, None, session.backend).enforce()
         blocks = rows.restore(team, with_edges=False)
         progress(f"running the randomized method {options.trials:,} times")
         with single_threaded_blas():

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dgs.api import inputs
 from dgs.api.options import BASIS, GRAPH, TEXT, WHERE, Options, flag
-from dgs.api.plan import Plan, plan
+from dgs.api.plan import Learning, Plan, plan
 from dgs.api.results import Run, open_run
 from dgs.api.rows import Session
 from dgs.core.errors import InputError, RunError, warn
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from dgs.graph.load import Graph
 
 _COSTLY_SECONDS = 60
+_COUNTED_ROWS = 2_000_000
 
 
 class Job:
@@ -36,13 +37,13 @@ class Job:
         self.options, self.warnings, self.output = options, warnings, output
         self.seconds = dict.fromkeys(("read", "basis", "select", "write"), 0.0)
         self.k: int | None = None  # if the user gave it
-        self.learned = 0  # columns that a history may add to the basis
+        self.learning: Learning | None = None
         # Called with the blocks and the number of components. It checks what it can before the eigensolve.
         self.choose_k: Callable[[Blocks, int], int] = lambda blocks, components: 1
 
     def expect_history(self, origin: "FromGraph | FromResult", history: Any, m: int | None) -> None:
         if history is not None:
-            self.learned = min(2 * (m or 64), len(history.names))
+            self.learning = Learning(len(history.names), m or 32)
             if isinstance(origin, FromGraph):
                 origin.extra_nodes = history.ids()
 
@@ -133,9 +134,9 @@ class FromGraph:
         job, source, members = self._job, self.source, backend.capacity()
 
         def projected(nodes: int, edges: int, k: int) -> Plan:
-            return plan(nodes, edges, k, job.options.operator, job.learned, members, backend.distributed, source.rows)
+            return plan(nodes, edges, k, job.options.operator, job.learning, members, backend.distributed, source.rows)
 
-        # Rows may repeat, so only nodes are certain before reading: those declared, and those in a first piece.
+        # Rows may repeat, so only nodes are certain before reading: those declared, and those in the first rows.
         k = job.k if early and job.k else 1
         least = 0 if source.nodes is None else len(source.nodes)
         most = 2 * source.rows + least + (0 if self.extra_nodes is None else len(self.extra_nodes))
@@ -145,8 +146,8 @@ class FromGraph:
             if job.options.largest_component:
                 least = 0
             elif source.pieces and projected(max(least, k), 0, k).fits:
-                firsts = [(source.pieces[rank : rank + 1],) for rank in range(team.size)]
-                least = max(least, *team.run_each(_count_ids, firsts))
+                firsts = source.pieces[: 1 + len(source.pieces) * _COUNTED_ROWS // max(source.rows, 1)]
+                least = max(least, team.run_each(_count_ids, [(firsts,)] + [([],)] * (team.size - 1))[0])
             projected(max(least, k), 0, k).enforce(at_least=True)
         graph = self.load(team)
         k = job.choose_k(graph.blocks, graph.components)
@@ -193,7 +194,7 @@ class FromResult:
         return self._rows.session(self._job.options.among(WHERE))
 
     def plan(self, team: Team, backend: Backend) -> Plan:
-        return self._rows.plan(self.record, self._job.learned, backend)
+        return self._rows.plan(self.record, self._job.learning, backend)
 
     def start(self, team: Team, backend: Backend) -> tuple[Blocks, Record]:
         job, record = self._job, self.record
@@ -226,4 +227,5 @@ def facts_of(graph: "Graph", source: EdgeSource) -> dict[str, Any]:
 
 
 def _count_ids(member: Member, pieces: list[Piece]) -> int:
-    return max((len(piece.read().src.unique()) for piece in pieces), default=0)
+    ends = [ids for edges in member.map(lambda piece: piece.read(), pieces) for ids in (edges.src, edges.dst)]
+    return len(pa.chunked_array(ends).unique()) if ends else 0

@@ -4,12 +4,12 @@ This module imports nothing heavy, since `dgs --help` reads it.
 """
 
 import inspect
-import operator
 import os
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+from dgs.api import checks
 from dgs.core.errors import InputError
 from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, WEIGHTS
 
@@ -20,7 +20,6 @@ class Option(NamedTuple):
     name: str
     metavar: str | None  # None for a switch
     help: str
-    # From a flag's text or a Python value. Its ValueError or TypeError says what was expected.
     parse: Callable[[Any], Any] = lambda value: value
     default: Any = None
     repeats: bool = False
@@ -34,120 +33,16 @@ def flag(name: str) -> str:
     return {"k": "-k", "m": "-m", "output": "-o"}.get(name, "--" + name.replace("_", "-"))
 
 
-def _whole(least: int) -> Callable[[Any], int]:
-    def parse(value: Any) -> int:
-        try:
-            number = int(value) if isinstance(value, str) else operator.index(value)
-        except (TypeError, ValueError):
-            number = least - 1
-        if number < least or isinstance(value, bool):
-            raise ValueError(f"a whole number of at least {least}")
-        return number
-
-    return parse
-
-
-def _number(value: Any) -> float:
-    try:
-        if abs(number := float(value)) <= 1e100:  # so that its square is finite too
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise ValueError("a finite number such as 0.5, and at most 1e100")
-
-
-def _fraction(value: Any) -> float:
-    if not 0 < (number := _number(value)) < 1:
-        raise ValueError("a number between 0 and 1")
-    return number
-
-
-def _one_of(*choices: str) -> Callable[[Any], str]:
-    def parse(value: Any) -> str:
-        if str(value).lower() not in choices:
-            raise ValueError(f"{', '.join(choices[:-1])} or {choices[-1]}")
-        return str(value).lower()
-
-    return parse
-
-
-def _sizes(value: Any) -> list[int]:
-    items = value.split(",") if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
-    try:
-        return sorted({_whole(1)(item) for item in items})
-    except ValueError:
-        raise ValueError("a list of whole numbers such as 10,20,40") from None
-
-
-def _support(value: Any) -> str | list[int]:
-    """The word "magnitude", or distinct frequencies from "0,3,10-12" or a list of numbers."""
-    if isinstance(value, str) and value.lower() == "magnitude":
-        return "magnitude"
-    try:
-        texts = [item.split("-") for item in value.split(",")] if isinstance(value, str) else [[i] for i in value]
-        spans = [range(_whole(0)(ends[0]), _whole(0)(ends[-1]) + 1) for ends in texts]
-        if not spans or not all(spans) or max(map(len, texts)) > 2 or sum(map(len, spans)) > 10**6:
-            raise ValueError
-    except (OverflowError, TypeError, ValueError):
-        raise ValueError("magnitude, or frequencies counted from 0, such as 0,3,10-12") from None
-    return list(dict.fromkeys(index for span in spans for index in span))
-
-
-def _quotas(value: Any) -> dict[str, tuple[int, int | None]]:
-    """From "north=2:5", "north=2:", "north=:5" or "north=3", a list of those, or {"north": (2, 5)}."""
-    try:
-        if isinstance(value, Mapping):
-            pairs = list(value.items())
-        else:
-            texts = [value] if isinstance(value, str) else value
-            pairs = [(label, limits.split(":")) for label, limits in (text.rsplit("=", 1) for text in texts)]
-        quotas = {}
-        for label, limits in pairs:
-            limits = list(limits) if hasattr(limits, "__len__") else [limits]
-            least, most = limits * 2 if len(limits) == 1 else limits
-            quotas[str(label)] = (_whole(0)(least or 0), None if most in (None, "") else _whole(0)(most))
-    except (AttributeError, TypeError, ValueError):
-        raise ValueError("a group with its least and most picks, such as north=2:5") from None
-    if len(quotas) < len(pairs):
-        raise ValueError("given once for each group")
-    return quotas
-
-
-def _path(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise ValueError("a path")
-    return os.fspath(value)
-
-
-def _output(value: Any) -> str:
-    if (path := _path(value)) == "-" or re.fullmatch(r"/dev/(null|stdout|stderr|fd/\d+)", path):
-        raise ValueError("the name of a file or folder")
-    return path
-
-
-def _run(value: Any) -> str:
-    if (path := _output(value)).lower().endswith(".csv"):
-        raise ValueError("a folder, which will hold the picks and all else")
-    return path
-
-
-def _not_a_number(instead: str) -> Callable[[Any], Any]:
-    def parse(value: Any) -> Any:
-        if isinstance(value, int | float | str) and re.fullmatch(r"[\d.]+(e[+-]?\d+)?", str(value)):
-            raise ValueError(f"a file (one number for all is {instead})")
-        return value
-
-    return parse
-
-
 def _switch(name: str, help: str) -> Option:
-    return Option(name, None, help, bool, False)
+    return Option(name, None, help, checks.switch, False)
 
 
-_K = Option("k", "K", "number of basis vectors; it may exceed M (default: chosen from M and the graph)", _whole(1))
-_SEED = Option("seed", "S", "seed of all random choices", _whole(0), 0)
+_K = Option(
+    "k", "K", "number of basis vectors; it may exceed M (default: chosen from M and the graph)", checks.whole(1)
+)
+_SEED = Option("seed", "S", "seed of all random choices", checks.whole(0), 0)
 _FORCE = _switch("force", "replace an earlier output of dgs")
-_RUN = Option("output", "RUN", "folder to write the run to", _run)
+_RUN = Option("output", "RUN", "folder to write the run to", checks.run_folder)
 _DRY_RUN = _switch("dry_run", "read the graph, print the memory that the job would take, and stop")
 
 GRAPH = (
@@ -155,28 +50,28 @@ GRAPH = (
         "weights",
         "MEANING",
         "what a weight means: similarity, distance or none (default: from the format or the column's name)",
-        _one_of(*WEIGHTS),
+        checks.one_of(*WEIGHTS),
     ),
     Option("nodes", "FILE", "node table: coordinates, attributes, and nodes without edges"),
     _switch("largest_component", "keep only the largest connected component"),
-    Option("neighbours", "COUNT", "from a table of coordinates, join each node to its nearest", _whole(1)),
-    Option("radius", "R", "from a table of coordinates, join nodes within R (km if geographic)", _number),
-    Option("coordinates", "KIND", "plane, or geographic (longitude and latitude)", _one_of(*COORDINATES)),
-    Option("format", "NAME", ", ".join(FORMATS), _one_of(*FORMATS)),
+    Option("neighbours", "COUNT", "from a table of coordinates, join each node to its nearest", checks.whole(1)),
+    Option("radius", "R", "from a table of coordinates, join nodes within R (km if geographic)", checks.number),
+    Option("coordinates", "KIND", "plane, or geographic (longitude and latitude)", checks.one_of(*COORDINATES)),
+    Option("format", "NAME", ", ".join(FORMATS), checks.one_of(*FORMATS)),
     Option("src_column", "COLUMN", "an edge's first node: a name, or a position from 1", str),
     Option("dst_column", "COLUMN", "an edge's second node", str),
     Option("weight_column", "COLUMN", "an edge's weight", str),
 )
 TEXT = (
-    Option("header", None, "whether GRAPH or READINGS has a row of column names", bool),
+    Option("header", None, "whether GRAPH or READINGS has a row of column names", checks.switch),
     Option("delimiter", "CHARACTER", "between the columns of GRAPH or READINGS", str),
-    Option("decimal", "MARK", "the decimal mark of every text table: . or ,", _one_of(".", ",")),
+    Option("decimal", "MARK", "the decimal mark of every text table: . or ,", checks.one_of(".", ",")),
 )
 _LAYOUT = Option(
     "layout",
     "ROWS",
     "what a row of signals is: one of the nodes, one of the times, or long (time, node, value)",
-    _one_of(*LAYOUTS),
+    checks.one_of(*LAYOUTS),
 )
 _GUESSED = "reading tables (guessed unless given)"
 BASIS = (
@@ -184,15 +79,15 @@ BASIS = (
         "operator",
         "NAME",
         "laplacian or normalized (smallest eigenvalues), or adjacency (largest)",
-        _one_of("laplacian", "normalized", "adjacency"),
+        checks.one_of("laplacian", "normalized", "adjacency"),
         "laplacian",
     ),
-    Option("tol", "T", "largest residual, relative to the K-th eigenvalue", _fraction, 1e-2),
+    Option("tol", "T", "largest residual, relative to the K-th eigenvalue", checks.fraction, 1e-2),
     Option(
         "support",
         "WHICH",
         "frequencies to use: a list such as 0,3,10-12, or magnitude for the largest |eigenvalue| (default: the first)",
-        _support,
+        checks.support,
     ),
     Option("support_signals", "FILE", "use the frequencies that hold most of these signals' energy"),
     _switch("directed", "keep the edges' directions, with a basis from the adjacency matrix's real Schur form"),
@@ -206,36 +101,38 @@ METHOD = (
         str,
         "auto",
     ),
-    Option("epsilon", "E", "of the randomized method; smaller is slower and better", _number, 0.01),
+    Option("epsilon", "E", "of the randomized method; smaller is slower and better", checks.number, 0.01),
 )
 _HISTORY = Option("history", "FILE", "past signals, from which mean, prior and noise are learned")
 MODEL = (
     _HISTORY,
-    Option("prior_variance", "C", "the bandlimited, zero-mean model with W = C*I (default: a smooth prior)", _number),
+    Option(
+        "prior_variance", "C", "the bandlimited, zero-mean model with W = C*I (default: a smooth prior)", checks.number
+    ),
     Option(
         "prior",
         "FILE",
         "the same model with any positive semidefinite K x K matrix W",
-        _not_a_number("--prior-variance"),
+        checks.not_a_number("--prior-variance"),
     ),
-    Option("noise_variance", "V", "of a reading (default: 0.01, or learned from the history)", _number),
-    Option("noise", "FILE", "table of each node's noise variance", _not_a_number("--noise-variance")),
+    Option("noise_variance", "V", "of a reading (default: 0.01, or learned from the history)", checks.number),
+    Option("noise", "FILE", "table of each node's noise variance", checks.not_a_number("--noise-variance")),
 )
 CONSTRAINTS = (
     Option("require", "IDS", "nodes that must be picked, as a,b,c or @FILE; they count toward M", repeats=True),
     Option("forbid", "IDS", "nodes that must not be picked, as a,b,c or @FILE", repeats=True),
     Option("cost", "FILE", "table of each node's cost"),
-    Option("budget", "B", "most that the picks may cost together", _number),
+    Option("budget", "B", "most that the picks may cost together", checks.number),
     Option("groups", "FILE", "table of each node's group"),
-    Option("quota", "GROUP=MIN:MAX", "limits on a group's picks; * is every other group", _quotas, repeats=True),
-    Option("spacing", "H", "least number of hops between two picks", _whole(1), 1),
+    Option("quota", "GROUP=MIN:MAX", "limits on a group's picks; * is every other group", checks.quotas, repeats=True),
+    Option("spacing", "H", "least number of hops between two picks", checks.whole(1), 1),
     Option("importance", "FILE", "table of how much each node's error counts; other nodes count 1"),
 )
 WHERE = (
-    Option("workers", "N", "run on a local Dask cluster of N processes (default: in this process)", _whole(1)),
+    Option("workers", "N", "run on a local Dask cluster of N processes (default: in this process)", checks.whole(1)),
     Option("scheduler", "ADDRESS", "run on an existing Dask cluster", str),
-    Option("scheduler_file", "FILE", "run on the cluster that this scheduler file names", _path),
-    Option("threads", "T", "threads of this process, or of each local worker (default: all cores)", _whole(1)),
+    Option("scheduler_file", "FILE", "run on the cluster that this scheduler file names", checks.path),
+    Option("threads", "T", "threads of this process, or of each local worker (default: all cores)", checks.whole(1)),
     Option("memory_limit", "SIZE", "memory of this process, or of each local worker, such as 4GiB"),
     Option("client", "CLIENT", "run on this Dask client's cluster"),
 )
@@ -244,7 +141,10 @@ WHERE = (
 CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "demo": {"output": (_RUN, _FORCE, _SEED), "where to run": WHERE},
     "info": {
-        "output": (Option("output", "FILE", "save the edges as they were read, as Parquet or CSV", _output), _FORCE),
+        "output": (
+            Option("output", "FILE", "save the edges as they were read, as Parquet or CSV", checks.output),
+            _FORCE,
+        ),
         "graph": GRAPH,
         _GUESSED: TEXT,
         "where to run": WHERE,
@@ -258,8 +158,8 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     },
     "sample": {
         "selection": (
-            Option("m", "M", "number of nodes to pick; with --target-error or --budget, the most", _whole(1)),
-            Option("target_error", "E", "pick until the expected error at a node (rmse) is at most E", _number),
+            Option("m", "M", "number of nodes to pick; with --target-error or --budget, the most", checks.whole(1)),
+            Option("target_error", "E", "pick until the expected error at a node (rmse) is at most E", checks.number),
             *METHOD,
             _SEED,
         ),
@@ -274,9 +174,11 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "evaluate": {
         "evaluation": (
             _HISTORY,
-            Option("m", "M,M,...", "numbers of nodes to try (default: chosen from the graph)", _sizes),
-            Option("k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", _sizes),
-            Option("train_share", "F", "share of the history, from its start, to learn from", _fraction, 0.7),
+            Option("m", "M,M,...", "numbers of nodes to try (default: chosen from the graph)", checks.sizes),
+            Option(
+                "k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", checks.sizes
+            ),
+            Option("train_share", "F", "share of the history, from its start, to learn from", checks.fraction, 0.7),
             *METHOD,
             _SEED,
         ),
@@ -288,8 +190,10 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     },
     "reconstruct": {
         "output": (
-            Option("output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", _output),
-            Option("std", "FILE", "also write standard deviations, in the same shape", _output),
+            Option(
+                "output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", checks.output
+            ),
+            Option("std", "FILE", "also write standard deviations, in the same shape", checks.output),
             _FORCE,
         ),
         "readings": (_switch("drop_outliers", "leave out readings that the others contradict"),),
@@ -298,7 +202,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
                 "estimator",
                 "NAME",
                 "lmmse uses the run's model; exact and least-squares use no prior, and need at least K readings",
-                _one_of("lmmse", "exact", "least-squares"),
+                checks.one_of("lmmse", "exact", "least-squares"),
                 "lmmse",
             ),
             Option("noise_covariance", "FILE", "for least-squares: a matrix with a row for each pick, or each node"),
@@ -308,17 +212,23 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     },
     "guarantees": {
         "guarantees": (
-            Option("epsilon", "E", "of the randomized method (default: the run's)", _number),
-            Option("curvature", "C", "the objective's curvature, if you know it (default: its upper bound)", _number),
-            Option("slack", "Q", "share of mu that the PAC factor gives up for a higher probability", _fraction, 0.5),
-            Option("trials", "COUNT", "runs of the randomized method from which mu is estimated", _whole(1), 20),
+            Option("epsilon", "E", "of the randomized method (default: the run's)", checks.number),
+            Option(
+                "curvature", "C", "the objective's curvature, if you know it (default: its upper bound)", checks.number
+            ),
+            Option(
+                "slack", "Q", "share of mu that the PAC factor gives up for a higher probability", checks.fraction, 0.5
+            ),
+            Option("trials", "COUNT", "runs of the randomized method from which mu is estimated", checks.whole(1), 20),
             _SEED,
         ),
         "where to run": WHERE,
     },
     "report": {
         "output": (
-            Option("output", "FILE", "the page (.html; default: RUN.html), or the picks (.csv or .geojson)", _path),
+            Option(
+                "output", "FILE", "the page (.html; default: RUN.html), or the picks (.csv or .geojson)", checks.output
+            ),
             _FORCE,
         ),
         "where to run": WHERE,

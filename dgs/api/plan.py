@@ -9,9 +9,21 @@ from dgs.runtime.backend import Capacity
 from dgs.runtime.layout import Layout
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
+_NODE_BYTES = 160  # ids, ranks, and the vectors of selection
 _ROW_BYTES = 24  # two ids, and their ranks
 _WORKER_SHARE = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
 _PROCESS_SHARE = 0.9
+
+
+@dataclass(frozen=True)
+class Learning:
+    """A history that a model for m picks will be learned from."""
+
+    snapshots: int
+    m: int
+
+    def columns(self, nodes: int) -> int:
+        return min(self.snapshots, max(16, min(4 * self.m, 512, 200_000_000 // nodes)))
 
 
 @dataclass(frozen=True)
@@ -32,13 +44,7 @@ class Plan:
         return self.needed <= self.allowed
 
     def __str__(self) -> str:
-        who = (
-            f"each of {self.workers:,} workers"
-            if self.workers > 1
-            else "the worker"
-            if self.workers
-            else "this process"
-        )
+        who = {0: "this process", 1: "the worker"}.get(self.workers, f"each of {self.workers:,} workers")
         return f"{_size(self.needed)} for {who}, which may use {_size(self.allowed)} of its {_size(self.limit)}"
 
     def enforce(self, at_least: bool = False) -> None:
@@ -51,6 +57,7 @@ class Plan:
             remedy = (
                 f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or a smaller -k."
             )
+        remedy += " --dry-run reads the whole graph, for the exact figures." * at_least
         raise InputError(
             f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes and their edges "
             f"needs {bound}{self}. {remedy}"
@@ -62,18 +69,20 @@ def plan(
     edges: int,
     k: int,
     operator: str | None,
-    learned: int,
+    learning: Learning | None,
     members: Sequence[Capacity],
     distributed: bool,
     rows: int = 0,
 ) -> Plan:
-    """`operator` is None if the basis is there already. `learned` counts the columns that a history will add.
+    """`operator` is None if the basis is there already.
 
     `rows` of an edge table have to be read, however few edges they turn out to be.
     """
     nodes, edges, k = int(nodes), int(edges), int(k)  # Python's integers never wrap
-    # Joining learned columns to the basis makes a second, wider copy of it.
-    total = nodes * (8 * k + (8 * (k + 2 * learned) if learned else 0) + 160) + 24 * edges
+    learned = 0 if learning is None else learning.columns(nodes)
+    # A history is largest while it is read; later, a wider copy of the basis takes the learned columns.
+    history = 0 if learning is None else 4 * learning.snapshots + 8 * max(learning.snapshots, k + learned)
+    total = nodes * (_NODE_BYTES + 8 * k + history) + 24 * edges
     if operator is not None:
         total = max(total, int(peak_bytes(nodes, edges, k, operator)))
     share = _WORKER_SHARE if distributed else _PROCESS_SHARE

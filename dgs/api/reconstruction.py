@@ -116,7 +116,7 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
 
     def work(team: Team, session: Session) -> Reconstruction:
         assert record.model is not None
-        rows.plan(record, 0, session.backend).enforce()
+        rows.plan(record, None, session.backend).enforce()
         blocks = rows.restore(team, with_edges=False)
         progress(f"reconstructing from readings at {len(ids):,} nodes")
         estimator = fit_readings(blocks, record.model, ids, values, names)

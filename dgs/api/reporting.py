@@ -115,7 +115,7 @@ class Report:
         record, rows = self._record, self._run._open_rows()
 
         def work(team: Team) -> tuple[Canvas, Quality | None]:
-            rows.plan(record, 0, session.backend).enforce()
+            rows.plan(record, None, session.backend).enforce()
             blocks = rows.restore(team, with_edges=True)
             progress("drawing the graph")
             canvas = Canvas(find_places(blocks, record))

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
-from dgs.api.plan import Plan, plan
+from dgs.api.plan import Learning, Plan, plan
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.io.paths import Location
@@ -71,9 +71,9 @@ class Rows(ABC):
     def session(self, where: dict[str, Any]) -> Session:
         return Session(where)
 
-    def plan(self, record: Record, learned: int, backend: Backend) -> Plan:
+    def plan(self, record: Record, learning: Learning | None, backend: Backend) -> Plan:
         size = record.summary["nodes"], record.summary["edges"], record.width
-        return plan(*size, None, learned, backend.capacity(), backend.distributed)
+        return plan(*size, None, learning, backend.capacity(), backend.distributed)
 
     def close(self) -> None:  # noqa: B027  (only workers hold anything that must be given back)
         pass
@@ -122,9 +122,9 @@ class Resident(Rows):
     def session(self, where: dict[str, Any]) -> Session:
         return self._session if self._session is not None and where in ({}, self._session.where) else Session(where)
 
-    def plan(self, record: Record, learned: int, backend: Backend) -> Plan:
+    def plan(self, record: Record, learning: Learning | None, backend: Backend) -> Plan:
         """The blocks count toward what the workers use already."""
-        return plan(record.summary["nodes"], 0, 0, None, learned, backend.capacity(), backend.distributed)
+        return plan(record.summary["nodes"], 0, 0, None, learning, backend.capacity(), backend.distributed)
 
     def close(self) -> None:
         if self._session is not None:

@@ -18,7 +18,6 @@ from dgs.core.version import VERSION
 from dgs.io.paths import resolve
 from dgs.model.build import build_model, default_k
 from dgs.model.model import Model
-from dgs.model.nodes import known_rows
 from dgs.model.priors import NOISE_VARIANCE, checked_prior
 from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Team
@@ -140,8 +139,10 @@ class _Picker:
 
     def _choose_k(self, blocks: Blocks, components: int) -> int:
         self._settings.check(blocks.nodes, self._constraints)
-        known_rows(blocks, self._constraints.require, "--require")
-        known_rows(blocks, self._constraints.forbid, "--forbid")
+        if self._stored_k is None and self._job.options.among(CONSTRAINTS):
+            from dgs.selection.pose import check_constraints
+
+            check_constraints(blocks, self._settings, self._constraints)
         k = default_k(self._settings.m, blocks.nodes, components)
         if self._settings.method in SPANNING:
             k = min(k, self._settings.m or k)

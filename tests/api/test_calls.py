@@ -159,7 +159,9 @@ def test_bad_arrays(arguments, words):
         dgs.Basis.from_array(*arguments)
 
 
-@pytest.mark.parametrize("wrong", [{"m": 2.5}, {"m": True}, {"k": 0}, {"tol": 2}, {"seed": -1}, {"quota": "a"}])
+@pytest.mark.parametrize(
+    "wrong", [{"m": 2.5}, {"m": True}, {"k": 0}, {"tol": 2}, {"seed": -1}, {"quota": "a"}, {"force": "no"}]
+)
 def test_bad_values_name_their_option(wrong):
     with pytest.raises(dgs.InputError, match=f"-{next(iter(wrong))} must be"):
         dgs.sample(SMALL, **{"m": 3} | wrong)

@@ -3,7 +3,7 @@ import pyarrow as pa
 import pytest
 
 import dgs
-from dgs.api.plan import plan
+from dgs.api.plan import Learning, plan
 from dgs.graph import gallery
 from dgs.runtime.backend import Capacity
 
@@ -14,8 +14,8 @@ def workers(count, limit=4 * GIB):
     return [Capacity(threads=1, limit=limit, used=GIB // 8)] * count
 
 
-def roads(nodes, k, members, learned=0):
-    return plan(nodes, 3 * (int(nodes) // 2), k, "laplacian", learned, members, distributed=True)
+def roads(nodes, k, members, learning=None):
+    return plan(nodes, 3 * (int(nodes) // 2), k, "laplacian", learning, members, distributed=True)
 
 
 def test_ten_million_nodes_fit_four_small_workers_but_not_one():
@@ -32,7 +32,7 @@ def test_the_number_of_workers_is_the_least_that_fits(nodes, k):
 
 
 def test_rows_count_before_anything_is_known_of_the_nodes():
-    early = plan(1, 0, 1, "laplacian", 0, workers(2), distributed=True, rows=10**10)
+    early = plan(1, 0, 1, "laplacian", None, workers(2), distributed=True, rows=10**10)
     assert not early.fits and early.workers_needed > 16 * 10**10 / (4 * GIB)
 
 
@@ -45,7 +45,8 @@ def test_the_smallest_worker_decides():
 
 
 def test_a_history_takes_room():
-    assert roads(10**6, 64, workers(1), learned=128).needed > 8 * 10**6 * (64 + 128)
+    assert roads(10**6, 64, workers(1), learning=Learning(200, 32)).needed > 10**6 * (4 * 200 + 8 * (64 + 128))
+    assert roads(1_524_453, 64, workers(2), Learning(200, 64)).fits
 
 
 def test_one_block_that_is_too_large_cannot_be_shared_out():

@@ -150,6 +150,7 @@ def test_a_dry_run_plans_and_writes_nothing(cli):
         ("sample g.parquet -m 3 -o new --require g.parquet", "write @g.parquet"),
         ("sample g.parquet -m 3 -o picks.csv", "must be a folder"),
         ("info g.parquet -o -", "the name of a file"),
+        ("sample g.parquet -m 1 -o new --require 1,2", "Raise -m"),
         ("sample nothing -m 3 -o new", "no such file"),
         ("evaluate g.parquet", "give --history"),
         ("basis basis -k 2 -o new", "a basis already"),
