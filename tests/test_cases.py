@@ -184,3 +184,12 @@ def minnesota():
         pytest.skip("needs the published data, in the folder that DGS_DATA names")
     edges = pq.read_table(Path(os.environ["DGS_DATA"], "minnesota", "edges.parquet"))
     return gallery.from_edges(2642, np.append(edges["src"], 348), np.append(edges["dst"], 354))
+
+
+@pytest.mark.parametrize(("graph", "k"), [(lambda: gallery.road_like(900), 200), (minnesota, 600)])
+def test_the_iterative_method_recovers_a_noiseless_signal(graph, k):
+    vectors = dgs.basis(graph(), k)
+    u, selection = vectors.to_array(), dgs.sample(vectors, k, method="iterative", prior_variance=1)
+    assert np.linalg.cond(u[selection.nodes]) < 1e6
+    signal = u @ np.random.default_rng(0).standard_normal(k)
+    assert_allclose(dgs.reconstruct(selection, signal[selection.nodes], estimator="exact").values, signal, atol=1e-9)

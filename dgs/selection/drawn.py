@@ -45,7 +45,7 @@ def _draw(problem: Problem, m: int, weight: Callable[[Block, Posterior], np.ndar
 
 def _race(block: Block, weight: Callable[[Block, Posterior], np.ndarray], prior: Posterior, seed: int) -> np.ndarray:
     """Exponential clocks with the weights as their rates ring in the order of successive weighted draws."""
-    waits = -np.log1p(-node_uniforms(seed, weight.__name__.strip("_"), block.ranks))
+    waits = -np.log1p(-node_uniforms(seed, "draw", block.ranks))
     return weight(block, prior) / (waits + 1e-18)
 
 

@@ -12,7 +12,6 @@ from dgs.model.nodes import inside
 from dgs.runtime.blocks import Block
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.rounds import Offer, offer, winner
-from dgs.selection.settings import need_enough_picks
 from dgs.selection.sweeps import Span, pick_in_sweeps, squared_norms, zero_level
 
 _LAST_RESORT = 1e-14  # on the residual node's merit: it is picked only where no other node can stand in for it
@@ -20,7 +19,7 @@ _LAST_RESORT = 1e-14  # on the residual node's merit: it is picked only where no
 
 def iterative(problem: Problem, m: int, residual_row: int | None = None) -> np.ndarray:
     """The residual node is the one with the shortest row of U that is not zero, unless another is given."""
-    need_enough_picks(problem.settings, problem.required.u.shape[1])
+    problem.settings.check_basis(problem.required.u.shape[1])
     blocks, zero = problem.blocks, zero_level(problem)
     if residual_row is None:
         shortest = winner(blocks.map(_shortest, zero))
@@ -45,7 +44,7 @@ class _Pursuit:
     def question(self) -> tuple[Any, ...]:
         while (residual := self._span.beyond(self._residual)) is None:
             # Start again from the basis vector that the picks see least of.
-            self._residual = np.eye(1, len(self._residual), squared_norms(self._span.rows.T).argmin())[0]
+            self._residual = np.eye(1, len(self._residual), int(squared_norms(self._span.rows.T).argmin()))[0]
         self._residual = residual
         return _alignments, residual
 

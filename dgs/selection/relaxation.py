@@ -1,0 +1,40 @@
+"""The convex baseline: give each node a weight between 0 and 1, minimise the error, and round to the heaviest nodes."""
+
+import numpy as np
+
+from dgs.core.errors import warn
+from dgs.model.nodes import inside
+from dgs.runtime.blocks import Block
+from dgs.selection.certificate import Relaxation
+from dgs.selection.drawn import by_priority
+from dgs.selection.problem import Problem
+from dgs.selection.survey import pool_size, survey
+
+_PASSES = 8
+_SOLVED = 0.01  # the duality gap, as a share of the relaxed error
+
+
+def relaxation(problem: Problem, m: int) -> np.ndarray:
+    """The weights live on a pool of nodes. Each pass over U measures the duality gap, and widens the pool."""
+    if m == len(problem.required):
+        return problem.required.rows
+    size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.rules.budgeted)
+    pool = survey(problem, problem.after(problem.required), m, size, problem.required.rows[:0])
+    weights: np.ndarray = np.zeros(len(pool))
+    for _ in range(_PASSES):
+        kept, weights = solver.minimise(pool, weights)
+        relaxed = solver.posterior(kept, weights)
+        pool = (kept + survey(problem, relaxed, m, size, kept.rows[weights > 0.3])).distinct()
+        weights = np.bincount(np.searchsorted(pool.rows, kept.rows), weights, len(pool))
+        bound = solver.bound(pool, weights, relaxed.mse, relaxed.forms(pool.u)[0] / pool.noise) if relaxed.mse else 0
+        if relaxed.mse - bound <= _SOLVED * relaxed.mse:
+            break
+    else:
+        warn(f"The relaxation was solved only to within {1 - bound / relaxed.mse:.1%} before it was rounded.")
+    return by_priority(problem, m, _weights, pool.rows, weights.round(9))
+
+
+def _weights(block: Block, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    spread, places = np.zeros(len(block)), inside(block, rows)
+    spread[places] = weights[np.searchsorted(rows, places + block.start)]
+    return spread
