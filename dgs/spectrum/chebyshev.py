@@ -9,7 +9,8 @@ def chebyshev_steps(lowest: Any, highest: Any, count: int) -> Iterator[tuple[Any
     """(momentum, length) of each step: move = momentum · move + length · defect. Bounds may be arrays."""
     centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
     ratio = radius / centre
-    yield 0 * ratio, 1 / centre
-    for _ in range(count - 1):
+    step = 0 * ratio, 1 / centre
+    for _ in range(count):
+        yield step
         previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-        yield ratio * previous, 2 * ratio / radius
+        step = ratio * previous, 2 * ratio / radius

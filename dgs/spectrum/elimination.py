@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
-from dgs.spectrum.lanes import LANES, gather, load, store
+from dgs.spectrum.lanes import LANES, gather, load, prefetch, store
 from dgs.spectrum.pencil import Pencil, join
 from dgs.spectrum.protection import protection_threshold
 from dgs.spectrum.subspace import Subspace
@@ -39,9 +39,9 @@ class _Remainder:
         return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, eligible)
 
     def remove(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Returns the removed rows, their degrees, neighbours and shares, and their inverse pivots."""
+        """Returns the removed rows, their degrees, neighbours and shares, and their pivots and masses."""
         graph = (self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass)
-        record = _record(chosen, *graph[:-1])
+        record = _record(chosen, *graph)
         remainder = _schur_complement(self.first, self.count, chosen, *graph)
         self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass = remainder
         return record
@@ -77,28 +77,29 @@ class Elimination:
         """Forward substitution, in place; the kept rows are copied to `reduced`."""
 
         def forward(block: int) -> None:
-            _forward(*self._factors[block][:-1], residual)
+            _forward(*self._factors[block][:4], residual)
             start, stop = self.reduced.spans[block]
             np.take(residual, self._kept[block], axis=0, out=reduced[start:stop], mode="clip")
 
         self._fine.member.map(forward, range(len(self._kept)))
 
-    def prolong(self, reduced: np.ndarray, space: Subspace, factor: float) -> None:
-        """Back substitution, which turns what `restrict` left in the residual into a correction of X."""
+    def prolong(self, reduced: np.ndarray, space: Subspace, sign: int) -> None:
+        """X += `reduced`, interpolated, + `sign` times the eliminated rows' own solution for what `restrict` left."""
+        shifts = np.maximum(space.values, 0).astype(space.residual.dtype)[None]
 
         def backward(block: int) -> None:
             start, stop = self.reduced.spans[block]
-            _backward(*self._factors[block], self._kept[block], reduced[start:stop], space.residual)
-            space.add_to_block(*self._fine.spans[block], factor, space.residual)
+            _backward(*self._factors[block], self._kept[block], reduced[start:stop], sign, shifts, space.residual)
+            space.add_to_block(*self._fine.spans[block], 1, space.residual)
 
         self._fine.member.map(backward, range(len(self._kept)))
 
     def _factor(self, records: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-        rows, degrees, neighbours, shares, inverse_pivots = (
+        rows, degrees, neighbours, shares, pivots, masses = (
             np.concatenate(part) for part in zip(*records, strict=True)
         )
         indptr = np.cumulative_sum(degrees, dtype=np.int32, include_initial=True)
-        return rows - self._fine.first, indptr, neighbours - self._fine.first, shares, inverse_pivots
+        return rows - self._fine.first, indptr, neighbours - self._fine.first, shares, pivots, masses
 
     def _reduce(self, remainders: list[_Remainder]) -> Pencil:
         fine, member = self._fine, self._fine.member
@@ -166,17 +167,20 @@ def _record(
     columns: np.ndarray,
     weights: np.ndarray,
     diagonal: np.ndarray,
+    mass: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
     places = np.flatnonzero(chosen)
-    removed, degrees, pivots = np.empty(len(places), np.int32), np.empty(len(places), np.int32), np.empty(len(places))
+    removed, degrees = np.empty(len(places), np.int32), np.empty(len(places), np.int32)
+    pivots, masses = np.empty(len(places)), np.empty(len(places))
     neighbours, shares = np.empty(len(places) * _MAX_DEGREE, np.int32), np.empty(len(places) * _MAX_DEGREE)
     used = 0
     for at, place in enumerate(places):
-        removed[at], degrees[at], pivots[at] = rows[place], indptr[place + 1] - indptr[place], 1 / diagonal[place]
+        removed[at], degrees[at] = rows[place], indptr[place + 1] - indptr[place]
+        pivots[at], masses[at] = diagonal[place], mass[place]
         for entry in range(indptr[place], indptr[place + 1]):
-            neighbours[used], shares[used] = columns[entry], weights[entry] * pivots[at]
+            neighbours[used], shares[used] = columns[entry], weights[entry] / pivots[at]
             used += 1
-    return removed, degrees, neighbours[:used], shares[:used], pivots
+    return removed, degrees, neighbours[:used], shares[:used], pivots, masses
 
 
 @kernel
@@ -234,9 +238,12 @@ def _schur_complement(
 @kernel
 def _forward(rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
     for step, row in enumerate(rows):
+        for at in range(0, x.shape[1], LANES):
+            prefetch(x, rows[min(step + 8, len(rows) - 1)], at)
         for entry in range(indptr[step], indptr[step + 1]):
-            target, share = neighbours[entry], shares[entry]
+            target, share, later = neighbours[entry], shares[entry], neighbours[min(entry + 16, len(neighbours) - 1)]
             for at in range(0, x.shape[1], LANES):
+                prefetch(x, later, at)
                 store(x, target, at, load(x, target, at) + share * load(x, row, at))
 
 
@@ -246,17 +253,23 @@ def _backward(
     indptr: np.ndarray,
     neighbours: np.ndarray,
     shares: np.ndarray,
-    inverse_pivots: np.ndarray,
+    pivots: np.ndarray,
+    masses: np.ndarray,
     kept: np.ndarray,
     reduced: np.ndarray,
+    sign: int,
+    shifts: np.ndarray,
     x: np.ndarray,
 ) -> None:
     for place, row in enumerate(kept):
         for at in range(0, x.shape[1], LANES):
+            prefetch(x, kept[min(place + 8, len(kept) - 1)], at)
             store(x, row, at, load(reduced, place, at))
     total = np.empty((1, x.shape[1]), x.dtype)
     for step in range(len(rows) - 1, -1, -1):
-        gather(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1])
-        row, inverse_pivot = rows[step], inverse_pivots[step]
+        gather(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1], -1)
+        row, own, lag = rows[step], sign / pivots[step], masses[step] / pivots[step]
         for at in range(0, x.shape[1], LANES):
-            store(x, row, at, inverse_pivot * load(x, row, at) + load(total, 0, at))
+            prefetch(x, rows[max(step - 8, 0)], at)
+            # The last factor is pivot / (pivot - shift · mass) to first order, which has no pole.
+            store(x, row, at, (own * load(x, row, at) + load(total, 0, at)) * (1 + lag * load(shifts, 0, at)))

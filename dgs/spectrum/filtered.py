@@ -8,6 +8,7 @@ import numpy as np
 
 from dgs.core.compile import kernel
 from dgs.core.seeds import generator
+from dgs.spectrum.chebyshev import chebyshev_steps
 from dgs.spectrum.goal import Goal, Outcome, Stalled
 from dgs.spectrum.lanes import LANES, aligned_zeros, gather, load, store
 from dgs.spectrum.pencil import Pencil
@@ -29,9 +30,7 @@ def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
         space.rayleigh_ritz()
         residuals = space.measure()
         excess = goal.excess(space.values, residuals)
-        pencil.member.progress(
-            f"basis: {products} products, residual {excess:.3g} times the goal {space.values[[1, goal.k - 1, -1]]}"
-        )
+        pencil.member.progress(f"basis: {products} products, residual {excess:.3g} times the goal")
         if excess <= 1:
             return space, Outcome(space.values, residuals, "filtered", rounds)
         if products > _MAX_PRODUCTS:
@@ -75,19 +74,15 @@ class _Filter:
         degree = int(np.clip(np.ceil(min(wanted, np.log(_MAX_GROWTH) / max(growth.max(), 1e-30))), 2, limit))
         # A polynomial cannot tell apart what lies closer than this, and aiming there would damp nothing at all.
         gaps = np.maximum(gaps, highest * min((1 / degree) ** 2, 0.25))
-        centre, radius = (highest + gaps) / 2, (highest - gaps) / 2
-
         current, other = self._iterates
-        ratio = radius / centre
-        pencil.each_block(
-            _first_step, (1 / centre)[None].astype(current.dtype), scaling, space.residual, current, other
-        )
-        for _ in range(degree - 1):
-            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-            factors = np.array([space.values, ratio * previous, 2 * ratio / radius], current.dtype)
-            pencil.halo.refresh(current)
-            rows = (*pencil.local[:2], self._weights, pencil.diagonal, pencil.mass, scaling)
-            pencil.each_block(_next_step, *rows, factors, space.residual, current, other)
+        rows = (*pencil.local[:2], self._weights, pencil.diagonal, pencil.mass, scaling)
+        for step, (momentum, length) in enumerate(chebyshev_steps(gaps, highest, degree)):
+            factors = np.array([space.values, momentum, length], current.dtype)
+            if step == 0:
+                pencil.each_block(_first_step, factors[2:], scaling, space.residual, other, current)
+            else:
+                pencil.halo.refresh(current)
+                pencil.each_block(_next_step, *rows, factors, space.residual, current, other)
             current, other = other, current
         space.add(-1, current)
         return degree
@@ -153,7 +148,7 @@ def _next_step(
     """`other` holds the iterate before `current`, and gets the one after. `factors`: shifts, momenta, step lengths."""
     total = np.empty((1, current.shape[1]), current.dtype)
     for row in range(start, stop):
-        gather(total, 0, current, columns, weights, indptr[row], indptr[row + 1])
+        gather(total, 0, current, columns, weights, indptr[row], indptr[row + 1], 1)
         own, inertia, scale = diagonal[row], mass[row], scaling[row]
         for at in range(0, current.shape[1], LANES):
             value = load(current, row, at)

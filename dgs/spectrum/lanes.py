@@ -108,8 +108,24 @@ def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def gather(_: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any) -> Any:
-    """`total[row] = weights[start:stop] @ x[indices[start:stop]]`: one row of a sparse product."""
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start fetching what `load` would read. The row may lie outside the array."""
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        call.prefetch(call.address(0, call.index(1), call.index(2)), LANES * array.dtype.bitwidth // 8)
+
+    return types.void(array, row, column), generate
+
+
+@intrinsic
+def gather(
+    _: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any, heading: Any
+) -> Any:
+    """`total[row] = weights[start:stop] @ x[indices[start:stop]]`: one row of a sparse product.
+
+    `heading` is 1 if the caller walks up the rows and -1 if down, for prefetching.
+    """
 
     def sweep(call: _Call, column: Any, count: int) -> None:
         builder, lanes = call.builder, _Lanes(x.dtype, count)
@@ -121,8 +137,8 @@ def gather(_: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, sta
 
         running = cgutils.alloca_once_value(builder, lanes.llvm(None))
         with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
-            ahead = builder.add(loop.index, cgutils.intp_t(_LOOK_AHEAD))
-            ahead = builder.select(builder.icmp_signed("<", ahead, last), ahead, last)
+            ahead = builder.add(loop.index, builder.mul(call.index(7), cgutils.intp_t(_LOOK_AHEAD)))
+            ahead = builder.select(builder.icmp_unsigned("<", ahead, last), ahead, last)
             call.prefetch(address(ahead), count * x.dtype.bitwidth // 8)
             weight = call.convert(call.element(4, loop.index), weights.dtype, lanes)
             term = builder.fmul(weight, builder.load(address(loop.index), align=4), flags=["contract"])
@@ -141,7 +157,7 @@ def gather(_: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, sta
                 sweep(call, builder.add(done, builder.mul(loop.index, step)), count)
             done = builder.add(done, builder.mul(sweeps, step))
 
-    signature = types.void(total, row, x, indices, weights, start, stop)
+    signature = types.void(total, row, x, indices, weights, start, stop, heading)
     return (signature, generate) if all(array.layout == "C" for array in (total, x, indices, weights)) else None
 
 

@@ -142,7 +142,7 @@ def _residual(
 ) -> np.ndarray:
     work = np.zeros((2, x.shape[1]))
     for row in range(start, stop):
-        gather(work, 0, x, columns, weights, indptr[row], indptr[row + 1])
+        gather(work, 0, x, columns, weights, indptr[row], indptr[row + 1], 1)
         own, inertia = diagonal[row], mass[row]
         for at in range(0, x.shape[1], LANES):
             entry = (own - inertia * load(values, 0, at)) * load(x, row, at) - load(work, 0, at)
