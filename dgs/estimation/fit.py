@@ -1,5 +1,6 @@
 """From readings to an estimator."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -183,7 +184,7 @@ def _warn(model: Model, fitted: _Fit, outliers: list[Outlier], names: list[str],
     if smooth and (single := fitted.freedom == 0).any():
         warn(f"One reading of {signals(single)} gives its level, but no standard deviation. Measure more nodes.")
     if outliers:
-        worst, nodes = outliers[0], list(dict.fromkeys(outlier.node for outlier in outliers))
+        worst, nodes = outliers[0], [node for node, _ in Counter(outlier.node for outlier in outliers).most_common()]
         warn(
             f"The other readings contradict {len(outliers):,} {'readings' if outliers[1:] else 'reading'} at"
             f" {'nodes' if nodes[1:] else 'node'} {named(nodes)}. The worst is {worst.reading:.4g}"
