@@ -28,7 +28,7 @@ def edge_source(graph: Any, options: Options) -> EdgeSource:
 
 def support(options: Options, source: EdgeSource) -> "Support | None":
     """None for the first k frequencies of an undirected graph. Fills in the options that these imply."""
-    if options.support is None and options.support_signals is None and not options.directed:
+    if not options.given.keys() & {"support", "support_signals", "directed"}:
         return None
     from dgs.spectrum.support import Support
 
