@@ -60,7 +60,7 @@ class Report:
         eigenvalues, residuals = self._run.eigenvalues, self._run.residuals
         if eigenvalues is None or residuals is None:
             raise InputError("This basis came from an array, without eigenvalues. Give them to Basis.from_array.")
-        return spectrum_chart(eigenvalues, residuals, self._record.summary["operator"])
+        return spectrum_chart(eigenvalues, residuals, self._record.summary)
 
     @property
     def picks(self) -> pa.Table:

@@ -84,18 +84,20 @@ def error_chart(quality: Quality, summary: dict[str, Any]) -> Figure:
     return Figure("What each further node buys", " ".join(notes), _WIDTH, axes.height, parts)
 
 
-def spectrum_chart(eigenvalues: np.ndarray, residuals: np.ndarray, operator: str | None) -> Figure:
-    k = len(eigenvalues)
+def spectrum_chart(eigenvalues: np.ndarray, residuals: np.ndarray, summary: dict[str, Any]) -> Figure:
+    k, operator = len(eigenvalues), summary["operator"]
     axes = _Axes(300, k, _round_ticks(min(eigenvalues.min(), 0), max(eigenvalues.max(), 0), 5))
     parts = axes.frame("basis vector", "eigenvalue")
     parts.append(axes.dots(enumerate(eigenvalues.tolist(), 1), BLUE, 6 if k <= 100 else 3))
     caption = f"The {counted(k, 'eigenvalue')} that came with the basis."
     if operator is not None:
         matrix = {"laplacian": "Laplacian", "normalized": "normalized Laplacian"}.get(operator, "adjacency matrix")
+        chosen = any(summary.get(name) for name in ("support", "support_signals", "directed"))
         caption = (
-            f"The signal is modelled by the graph's smoothest patterns: {counted(k, 'eigenvector')} of its {matrix}, "
-            f"from the smoothest on. The largest residual ‖Lu − λu‖ is {residuals.max():.2g}."
+            f"The signal is modelled by {counted(k, 'pattern')} of the graph, from its {matrix}"
+            f"{'' if chosen else ': the smoothest eigenvectors'}. The largest residual is {residuals.max():.2g}."
         )
+        caption += " Eigenvalues may be complex; these are their real parts." * bool(summary.get("directed"))
     return Figure("The spectrum", caption, _WIDTH, axes.height, parts)
 
 

@@ -22,7 +22,7 @@ def from_hops(edges: np.ndarray, components: np.ndarray) -> np.ndarray:
     for rows in _largest(components):
         part = graph[rows][:, rows]
         # Nodes with the same distances, such as the leaves of a hub, would hide each other.
-        xy[rows] = _pivot_mds(part) + random.normal(0, 0.15, (len(rows), 2))
+        xy[rows] = _reined_in(_pivot_mds(part)) + random.normal(0, 0.15, (len(rows), 2))
         if len(rows) ** 2 <= pairs_left:
             pairs_left -= len(rows) ** 2
             xy[rows] = _relaxed(xy[rows], dijkstra(part))
@@ -78,6 +78,13 @@ def _pivot_mds(graph: csr_array) -> np.ndarray:
     squares -= squares.mean(axis=1, keepdims=True)
     xy = squares.T @ np.linalg.eigh(squares @ squares.T)[1][:, :-3:-1]
     return xy * (diameter / np.ptp(xy[:, 0]))
+
+
+def _reined_in(xy: np.ndarray) -> np.ndarray:
+    """A few long tails must not shrink the rest of the picture."""
+    radii = np.hypot(*xy.T) + 1e-9
+    rim = np.percentile(radii, 99)
+    return xy * (np.minimum(radii, rim + rim / 3 * np.log1p(np.maximum(3 * (radii / rim - 1), 0))) / radii)[:, None]
 
 
 def _relaxed(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:

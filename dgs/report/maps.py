@@ -5,12 +5,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dgs.report import raster
-from dgs.report.markup import BLUE, INK, MUTED, Figure, clipped, counted, data_url, figures, label, tag
+from dgs.report.markup import BLUE, MUTED, Figure, clipped, counted, data_url, figures, label, tag
 from dgs.report.places import Places
 
 _WIDTH, _TALLEST, _MARGIN, _FOOT = 900, 680, 22, 44
 _MOST_SHAPES = 12_000  # nodes and edges
-_MOST_MARKS, _MOST_NUMBERS = 2000, 150
+_MOST_MARKS, _MOST_NUMBERS = 2000, 99
 _SHARPNESS = 1.5  # pixels for each unit of the drawing
 _LEVELS = 24
 _HEAT = np.array([(176, 222, 208), (243, 205, 98), (234, 122, 59), (184, 38, 76), (72, 18, 92)])  # ever darker
@@ -19,7 +19,7 @@ _KINDS = {
     "geographic": "Longitude and latitude, with north up.",
     "plane": "Plane coordinates, at one scale on both axes.",
     "hops": "Not a geographic map: a spectral layout sets nodes near each other where few edges part them.",
-    "basis": "Not a geographic map: nodes are set along two of the smoothest basis vectors.",
+    "basis": "Not a geographic map: nodes are set along two of the first basis vectors.",
 }
 
 
@@ -42,12 +42,13 @@ class Canvas:
             graph = [self._lines("#b9c2cb"), _dots(self.xy[self.known], 0.5 * self.dot, "#8995a1")]
         else:
             graph = [self._grey_image()]
-        size = 10 if len(rows) <= 50 else 8.5 if len(rows) <= _MOST_NUMBERS else 3.5
-        marks = self._marks(rows, ids, size, BLUE, numbered=len(rows) <= _MOST_NUMBERS)
-        notes, key = [_KINDS[self.places.kind]], []
-        if len(rows):
-            meaning = "pick, with its rank" if len(rows) <= _MOST_NUMBERS else "pick"
-            key = [_dots(np.array([[_MARGIN + 7, self.height + 18]]), 14, BLUE), self._note(meaning, _MARGIN + 20)]
+        notes, left, middle = [_KINDS[self.places.kind]], _MARGIN + 7, self.height + 18
+        if len(rows) > _MOST_NUMBERS:
+            graph += self._rings(rows, ids, _ring_size(rows))
+            graph += [_ring(left, middle, 4.5), self._note("pick", left + 11)]
+        elif len(rows):
+            key = tag("circle", cx=left, cy=middle, r=7, fill=BLUE)
+            graph += [*self._numbers(rows, ids), key, self._note("pick, with its rank", left + 13)]
         if len(rows) > _MOST_MARKS:
             notes.append(f"The first {_MOST_MARKS:,} picks are marked.")
         if not self.places.all_edges:
@@ -55,7 +56,7 @@ class Canvas:
         if missing := int((~self.known).sum()):
             hidden = f", with {counted(int((~self.known[rows]).sum()), 'pick')} among them" if len(rows) else ""
             notes.append(f"Left out for want of coordinates: {counted(missing, 'node')}{hidden}.")
-        return self._figure("Where to measure" if len(rows) else "The graph", notes, [*graph, *marks, *key])
+        return self._figure("Where to measure" if len(rows) else "The graph", notes, graph)
 
     def heat_map(self, rows: np.ndarray, ids: list[object], std: np.ndarray, units: str) -> Figure:
         others = np.delete(std, rows) if len(rows) < len(std) else std
@@ -69,14 +70,14 @@ class Canvas:
             heat.insert(0, self._lines("#d3d9df"))
         else:
             heat = [self._heat_image(levels, palette)]
-        marks = self._marks(rows, ids, max(4.5, 0.55 * self.dot) if len(rows) <= _MOST_NUMBERS else 2.5, BLUE)
+        marks = self._rings(rows, ids, max(_ring_size(rows), 0.55 * self.dot))
         top, left = self.height + 5, _MARGIN + 4
         key = [tag("rect", x=left + 9 * i, y=top, width=10, height=11, fill=_hex(c)) for i, c in enumerate(palette)]
         key += [
             label(f"≤ {figures(low)}", left, top + 27),
             label(f"≥ {figures(high)}", left + 9 * _LEVELS, top + 27, "end"),
             label(f"expected error, {units}", left + 9 * _LEVELS + 12, top + 10),
-            _dots(np.array([[left + 9 * _LEVELS + 17, top + 23]]), 9, BLUE),
+            _ring(left + 9 * _LEVELS + 17, top + 23, 4.5),
             label("pick", left + 9 * _LEVELS + 27, top + 27),
         ]
         notes = [
@@ -106,19 +107,36 @@ class Canvas:
         path = "".join("M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*ends) for ends in self.xy[self.edges].reshape(-1, 4))
         return tag("path", d=path, stroke=colour, stroke_width=1.0 if len(self.edges) < 4000 else 0.6, fill="none")
 
-    def _marks(
-        self, rows: np.ndarray, ids: list[object], size: float, fill: str, numbered: bool = False
-    ) -> list[Element]:
-        marks = []
-        for rank, (row, node) in enumerate(zip(rows[:_MOST_MARKS], ids, strict=False), 1):
-            if self.known[row]:
-                x, y = self.xy[row]
-                disc = tag("circle", cx=x, cy=y, r=size, fill=fill, stroke="#fff", stroke_width=min(1.5, size / 4))
-                marks.append(tag("g", tag("title", f"pick {rank}: {clipped(node, 40)}"), disc, class_="pick"))
-                if numbered:
-                    font = size * (1.1 if rank < 100 else 0.9)
-                    marks[-1].append(label(str(rank), x, y + 0.36 * font, "middle", "#fff", font_size=font))
-        return marks[::-1]  # the first pick lies on top
+    def _shown(self, rows: np.ndarray, ids: list[object]) -> list[tuple[int, np.ndarray, Element]]:
+        """The rank, place and tooltip of each pick that gets a mark."""
+        ranked = enumerate(zip(rows[:_MOST_MARKS], ids, strict=False), 1)
+        return [
+            (rank, self.xy[row], tag("title", f"pick {rank}: {clipped(node, 40)}"))
+            for rank, (row, node) in ranked
+            if self.known[row]
+        ]
+
+    def _rings(self, rows: np.ndarray, ids: list[object], radius: float) -> list[Element]:
+        return [_ring(x, y, radius, tip, class_="pick") for _, (x, y), tip in self._shown(rows, ids)]
+
+    def _numbers(self, rows: np.ndarray, ids: list[object]) -> list[Element]:
+        """A number that would cover an earlier one steps aside, and a line leads from it to its node."""
+        radius, steps = 10.0 if len(rows) <= 50 else 8.5, np.arange(200)
+        spiral = np.where(steps, radius * (1.6 + 0.5 * np.sqrt(steps)), 0) * np.exp(2.39996j * steps)
+        taken: list[complex] = []
+        leads, discs = [], []
+        for rank, (x, y), tip in self._shown(rows, ids):
+            spots = x + 1j * y + spiral
+            free = (np.abs(spots[:, None] - np.array(taken)) > 2 * radius).all(axis=1)
+            free &= (abs(spots.real - _WIDTH / 2) < _WIDTH / 2 - radius) & (spots.imag > radius)
+            taken.append(spot := spots[(free & (spots.imag < self.height - radius)).argmax()])
+            if spot != spots[0]:
+                leads.append(tag("path", d=f"M{x:.1f} {y:.1f}L{spot.real:.1f} {spot.imag:.1f}", stroke=BLUE))
+                leads.append(tag("circle", cx=x, cy=y, r=2.5, fill=BLUE))
+            disc = tag("circle", cx=spot.real, cy=spot.imag, r=radius, fill=BLUE, stroke="#fff")
+            number = label(str(rank), spot.real, spot.imag + 0.4 * radius, "middle", "#fff", font_size=1.1 * radius)
+            discs.append(tag("g", tip, disc, number, class_="pick"))
+        return leads + discs
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -143,7 +161,16 @@ class Canvas:
         return tag("image", href=data_url("image/png", raster.png(indices, palette)), width=_WIDTH, height=self.height)
 
 
-def _dots(points: np.ndarray, size: float, colour: str = INK) -> Element:
+def _ring_size(rows: np.ndarray) -> float:
+    return 4.5 if len(rows) <= 300 else 2.5
+
+
+def _ring(x: float, y: float, radius: float, *children: Element, **attributes: str) -> Element:
+    style = {"fill": "#fff", "stroke": BLUE, "stroke_width": min(radius / 1.6, 3.0)}
+    return tag("circle", *children, cx=x, cy=y, r=radius, **style, **attributes)
+
+
+def _dots(points: np.ndarray, size: float, colour: str) -> Element:
     path = "".join(f"M{x:.1f} {y:.1f}h0" for x, y in points)
     return tag("path", d=path, stroke=colour, stroke_width=size, stroke_linecap="round")
 

@@ -27,7 +27,8 @@ _MODELS = {
     "bandlimited": "The model assumes that the signal lies in the span of the basis, with the prior given.",
 }
 _SETTINGS = (
-    "graph node_table weights largest_component operator k tol history prior prior_variance noise noise_variance "
+    "graph node_table weights largest_component operator support support_signals directed k tol "
+    "history prior prior_variance noise noise_variance "
     "method target_error require forbid cost budget groups quota spacing importance mse mse_lower_bound seed "
     "dgs_version"
 )
@@ -103,7 +104,7 @@ def _findings(summary: dict[str, Any], quality: Quality) -> list[Element]:
         cards.append((figures(summary["total_cost"], 6), f"total cost{budget}"))
     return [
         tag("div", *(tag("div", tag("b", value), meaning) for value, meaning in cards), class_="cards"),
-        tag("p", f"{_MODELS[kind]} The picks are, {summary['certificate']}."),
+        tag("p", f"{_MODELS[kind]} Error of the picks: {summary['certificate']}."),
     ]
 
 
@@ -122,7 +123,7 @@ def _picks(record: Record) -> Element:
     headings = [clipped(geographic.get(name, name), 30) for name in texts] + ["error removed", "error left"]
     numeric = [name != "node" and column.type != pa.string() for name, column in columns.items()] + [True, True]
     gain, mse = np.array(shown["gain"]), np.array(shown["mse"])
-    shares = [[f"{figures(100 * value / (gain[0] + mse[0]))}%" for value in values] for values in (gain, mse)]
+    shares = [[_percent(value / (gain[0] + mse[0])) for value in values] for values in (gain, mse)]
 
     def row(name: str, cells: Iterable[str]) -> Element:
         pairs = zip(cells, numeric, strict=True)
@@ -136,6 +137,10 @@ def _picks(record: Record) -> Element:
     return tag(
         "section", tag("h2", "The picks"), tag("p", note), _downloads(record, table), tag("div", grid, class_="wide")
     )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.2%}" if share >= 1e-3 else f"{100 * share:.2g}%"
 
 
 def _cell(value: object) -> str:

@@ -6,21 +6,30 @@ import zlib
 import numpy as np
 
 _POINTS = 8_000_000  # along all lines together
-_BATCH = 2**15
+_OUTSKIRTS = 5000  # lines
+_BATCH = 2**12
 
 
 def line_counts(starts: np.ndarray, ends: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """About how many lines cross each pixel. Where they are too long in all, an even share stands for the rest."""
+    """About how many lines cross each pixel.
+
+    Where they are too long in all, an even share stands for the rest, but not on the outskirts, where each one shows.
+    """
     lengths = np.abs(ends - starts).max(axis=1, initial=0).astype(int) + 1
-    stride = -(-int(lengths.sum()) // _POINTS) or 1
-    starts, spans, lengths = starts[::stride], (ends - starts)[::stride], lengths[::stride]
+    weights = np.ones(len(lengths), np.float32)
+    if (stride := -(-int(lengths.sum()) // _POINTS)) > 1:
+        weights = np.where(np.arange(len(lengths)) % stride, 0, stride).astype(np.float32)
+        reach = np.maximum(*(np.hypot(*(points - starts.mean(axis=0)).T) for points in (starts, ends)))
+        weights[np.argsort(reach)[-_OUTSKIRTS:]] = 1
+    kept = weights > 0
+    starts, spans, lengths, weights = starts[kept], (ends - starts)[kept], lengths[kept], weights[kept]
     counts = np.zeros(shape[0] * shape[1], np.float32)
     for first in range(0, len(lengths), _BATCH):
         steps = lengths[first : first + _BATCH]
         line = np.repeat(np.arange(len(steps)), steps)
         along = (np.arange(len(line)) - (np.cumsum(steps) - steps)[line] + 0.5) / steps[line]
         points = starts[first + line] + along[:, None] * spans[first + line]
-        np.add.at(counts, _pixels(points, shape), np.float32(stride))
+        np.add.at(counts, _pixels(points, shape), weights[first + line])
     return counts.reshape(shape)
 
 

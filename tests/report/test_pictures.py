@@ -1,0 +1,148 @@
+import itertools
+import re
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from scipy.sparse import block_diag, csr_array
+from scipy.spatial.distance import pdist
+
+import dgs
+from dgs.graph.gallery import cycle, grid, path, road_map
+from dgs.report import layout, places, raster
+
+pytestmark = [pytest.mark.filterwarnings("ignore::dgs.DgsWarning"), pytest.mark.filterwarnings("error::RuntimeWarning")]
+
+RANDOM = np.random.default_rng(0)
+HISTORY = pa.table({"node": range(30)} | {f"t{t}": np.cumsum(RANDOM.normal(size=30)) for t in range(40)})
+ONES = dict.fromkeys(range(30), 1.0)
+
+
+def located(x, y, kind="plane"):
+    return {"nodes": pa.table({"node": range(len(x)), "x": x, "y": y}), "coordinates": kind}
+
+
+RUNS = {
+    "basis only": lambda: dgs.basis(grid(5, 6), 4),
+    "history": lambda: dgs.sample(path(30), 4, history=HISTORY),
+    "budget": lambda: dgs.sample(path(30), cost=ONES, budget=3, require=[4], forbid=[5], spacing=2),
+    "quotas": lambda: dgs.sample(path(30), 4, groups=dict.fromkeys(range(9), "a"), quota={"a": (2, None)}),
+    "importance": lambda: dgs.sample(path(30), 4, importance={3: 50}),
+    "target": lambda: dgs.sample(path(30), target_error=0.8),
+    "no noise": lambda: dgs.sample(cycle(30), 9, 5, prior_variance=1, noise_variance=1e-12),
+    "own basis": lambda: dgs.sample(dgs.Basis.from_array(RANDOM.normal(size=(30, 3))), 4),
+    "own basis only": lambda: dgs.Basis.from_array(np.ones((30, 1)), eigenvalues=[0]),
+    "own vector": lambda: dgs.sample(dgs.Basis.from_array(np.arange(30.0)[:, None]), 1),
+    "k = 1": lambda: dgs.sample(grid(5, 6), 2, 1),
+    "two nodes": lambda: dgs.sample(path(2), 2),
+    "one node": lambda: dgs.sample(csr_array([[1.0]]), 1),
+    "adjacency": lambda: dgs.sample(cycle(8), 3, 8, operator="adjacency"),
+    "directed": lambda: dgs.sample(pa.table({"src": [0, 1, 2], "dst": [1, 2, 0]}), 2, 3, directed=True),
+    "support": lambda: dgs.sample(path(30), 4, support="0,3,5"),
+    "components": lambda: dgs.sample(block_diag([grid(4, 4), path(2), path(5), [[0]]]), 5, operator="normalized"),
+    "many picks": lambda: dgs.sample(grid(12, 12), 120, 10),
+    "one place": lambda: dgs.sample(path(3), 2, **located([5, 5, 5], [90, 90, 90], "geographic")),
+    "a line": lambda: dgs.sample(path(3), 2, **located([0, 0, 0], [1e-9, 2e-9, 3e-9])),
+    "some places": lambda: dgs.sample(path(3), 3, **located([0, None, 1], [0, 1, 1])),
+    "no places": lambda: dgs.sample(path(3), 3, **located([np.nan] * 3, [np.nan] * 3)),
+}
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_every_kind_of_run_has_a_page(kind, here):
+    run = RUNS[kind]()
+    page = run.report().html
+    picked = isinstance(run, dgs.Selection)
+    assert page.count("<svg") == 1 + 2 * picked + (run.eigenvalues is not None)
+    assert page.count('class="pick"') == (2 * (len(run) - (kind == "some places")) if picked else 0)
+    assert not re.search(r"\b(nan|inf|None)\b|[ML\d]nan", re.sub(r"base64,[^\"]*", "", page))
+    run.save("run")
+    assert dgs.open_run("run").report().html == page
+
+
+def test_the_warnings_of_the_run_are_on_the_page():
+    run = dgs.sample(path(30), 4, noise={3: 0.1, 99: 0.1})
+    assert "were left out: 99" in run.report().html
+
+
+def test_errors_match_dense_algebra_and_brute_force():
+    basis = dgs.basis(grid(3, 4), 5)
+    u, run = basis.to_array(), dgs.sample(basis, 4, prior_variance=2, noise_variance=0.1, forbid=[0])
+
+    def covariance(nodes):
+        return np.linalg.inv(np.eye(5) / 2 + u[list(nodes)].T @ u[list(nodes)] / 0.1)
+
+    quality = run.report()._quality
+    assert quality.std**2 == pytest.approx(np.diag(u @ covariance(run.nodes) @ u.T))
+    for m in range(1, 5):
+        every = [np.trace(covariance(nodes)) for nodes in itertools.combinations(range(12), m)]
+        assert quality.picked[m] == pytest.approx(np.trace(covariance(run.nodes[:m])))
+        assert min(every) / 2 < quality.bound[m] <= min(every) * (1 + 1e-9)
+        assert np.abs(quality.random[m][:, None] - every).min(axis=1).max() < 1e-9
+        assert np.percentile(every, 20) <= np.median(quality.random[m]) <= np.percentile(every, 80)
+    match = quality.random_match()
+    assert np.median(quality.random[match]) <= run.mse < np.median(quality.random[match - 1])
+
+
+@pytest.mark.parametrize("model", [{}, {"history": HISTORY}])
+def test_the_heat_map_averages_to_the_runs_rmse(model):
+    run = dgs.sample(path(30), 4, **model)
+    assert np.sqrt(np.mean(run.report()._quality.std ** 2)) == pytest.approx(run.rmse)
+
+
+@pytest.mark.parametrize("west", [10, 179])
+def test_a_geographic_square_is_drawn_square(west):
+    """At 60° north, two degrees of longitude are as long as one of latitude; also across the date line."""
+    longitudes = (np.array([0, 2, 2, 0]) + west + 180) % 360 - 180
+    report = dgs.sample(cycle(4), 1, **located(longitudes, [59.5, 59.5, 60.5, 60.5], "geographic")).report()
+    xy = report._measured[0].xy
+    side = xy[1, 0] - xy[0, 0]
+    assert side > 300 and xy[0, 1] - xy[3, 1] == pytest.approx(side)
+    left, right, km = re.search(r'd="M([\d.]+) \d+v6H(\d+)v-6".*?>(\d+) km', report.map.svg).groups()
+    assert int(km) * side / (int(right) - float(left)) == pytest.approx(111.2, rel=0.01)
+
+
+@pytest.mark.parametrize("most_edges", [10**6, 10], ids=["hops", "basis"])
+def test_a_layout_recovers_grids_and_keeps_components_apart(most_edges, monkeypatch):
+    monkeypatch.setattr(places, "MOST_EDGES", most_edges)
+    graph = block_diag([grid(30, 8), grid(9, 12), path(2), [[0]]])
+    xy = dgs.basis(graph, 30).report()._measured[0].places.xy
+    parts = np.split(xy, [240, 348, 350])
+    for part, sides in zip(parts, [(30, 8), (9, 12)], strict=False):
+        true = np.indices(sides).reshape(2, -1).T
+        fitted = np.c_[part, np.ones(len(part))] @ np.linalg.lstsq(np.c_[part, np.ones(len(part))], true)[0]
+        assert np.corrcoef(pdist(fitted), pdist(true))[0, 1] > 0.98
+    for first, second in itertools.combinations(parts, 2):
+        assert ((first.max(axis=0) < second.min(axis=0)) | (second.max(axis=0) < first.min(axis=0))).any()
+
+
+def test_the_leaves_of_a_hub_do_not_hide_each_other():
+    edges = np.column_stack([np.zeros(40, int), np.arange(1, 41)])
+    xy = layout.from_hops(edges, np.zeros(41, int))
+    assert pdist(xy).min() > 0.03 * pdist(xy).max()
+
+
+def test_lines_become_pixels(monkeypatch):
+    starts, ends = np.tile([0.5, 0.5], (1000, 1)), np.tile([4.5, 4.5], (1000, 1))
+    assert (raster.line_counts(starts, ends, (5, 5)) == 1000 * np.eye(5)).all()
+    monkeypatch.setattr(raster, "_POINTS", 500)
+    monkeypatch.setattr(raster, "_OUTSKIRTS", 10)
+    assert raster.line_counts(starts, ends, (5, 5)) == pytest.approx(1000 * np.eye(5), rel=0.1)
+
+
+def test_workers_draw_the_same_page_of_a_graph_in_blocks(here):
+    weights, xy = road_map(20_000)
+    run = dgs.sample(weights, 6, 8, output="run", **located(*xy.T))
+    assert len(run.summary["block_starts"]) > 2
+    report = run.report()
+    assert report.html.count("data:image/png") == 2 and len(report.html) < 1e6
+    assert report._measured[0].places.xy[report._quality.rows] == pytest.approx(xy[run.nodes])
+    assert run.report(workers=2).html == report.html
+
+
+def test_long_lists_are_cut_and_say_so(monkeypatch):
+    monkeypatch.setattr("dgs.report.page._MOST_ROWS", 3)
+    monkeypatch.setattr("dgs.report.maps._MOST_MARKS", 5)
+    page = dgs.sample(path(30), 8).report().html
+    assert "the first 3;" in page and page.partition("<tbody>")[2].partition("</tbody>")[0].count("<tr>") == 3
+    assert "first 5 picks" in page and page.count('class="pick"') == 10
