@@ -99,7 +99,7 @@ def fit_least_squares(
     with single_threaded_blas():
         for read, signals in _by_readings(result.gaps):
             _check_rank(u[read], blocks.nodes, named([names[signal] for signal in signals]))
-            recovery, readings = result.recovery(read), values[np.ix_(read, signals)]
+            recovery, readings = result.recovery(read), values[:, signals][read]
             result.coefficients[:, signals] = coefficients = recovery.gain @ readings
             result.amplification[signals] = recovery.amplification
             misfit, freedom = readings - u[read] @ coefficients, len(read) - model.k

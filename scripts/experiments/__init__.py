@@ -1,0 +1,1 @@
+"""The experiments that scripts/paper.py runs."""
