@@ -4,17 +4,15 @@ Each round removes an independent set and joins each removed node's neighbours t
 Nodes with an edge to another block stay, so the rounds and the substitutions need no halo.
 """
 
-from dataclasses import dataclass
-from operator import methodcaller
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
-from dgs.spectrum.lanes import LANES, gather, load, prefetch, store
 from dgs.spectrum.pencil import Pencil, join
-from dgs.spectrum.protection import protection_threshold
-from dgs.spectrum.subspace import Subspace
+from dgs.spectrum.protection import loosest_nodes
+from dgs.spectrum.substitution import Factor, Substitution
 
 _MAX_DEGREE = 6
 _WORTHWHILE_FIRST_ROUND = 0.2  # share of the nodes; a level of its own has a cost
@@ -33,89 +31,59 @@ class _Remainder:
     weights: np.ndarray
     diagonal: np.ndarray
     mass: np.ndarray
+    rounds: list[tuple[np.ndarray, ...]] = field(default_factory=list)
 
-    def choose(self, threshold: float) -> np.ndarray:
-        eligible = self.diagonal > threshold * self.mass
-        return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, eligible)
+    def choose(self, protected: np.ndarray) -> np.ndarray:
+        return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, ~protected)
 
-    def remove(self, chosen: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Returns the removed rows, their degrees, neighbours and shares, and their pivots and masses."""
+    def remove(self, chosen: np.ndarray) -> None:
         graph = (self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass)
-        record = _record(chosen, *graph)
+        self.rounds.append(_record(chosen, *graph))
         remainder = _schur_complement(self.first, self.count, chosen, *graph)
         self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass = remainder
-        return record
 
-
-class Elimination:
-    """The substitutions between a pencil and the `reduced` one that is left of it."""
-
-    def __init__(self, pencil: Pencil, remainders: list[_Remainder], records: list[list[tuple[np.ndarray, ...]]]):
-        self._fine = pencil
-        self._kept = [remainder.rows - pencil.first for remainder in remainders]
-        self._factors = pencil.member.map(self._factor, records)
-        self.reduced = self._reduce(remainders)
-
-    @classmethod
-    def attempt(cls, pencil: Pencil, protected: int, smallest: int) -> "Elimination | None":
-        """Collective: rounds while they pay and more than `smallest` nodes remain; None if not even one does."""
-        member = pencil.member
-        remainders = pencil.each_block(_whole_block, pencil)
-        rounds: list[list[tuple[np.ndarray, ...]]] = []
-        left = pencil.layout.rows
-        while left > smallest:
-            threshold = protection_threshold(member, [(part.diagonal, part.mass) for part in remainders], protected)
-            chosen = member.map(methodcaller("choose", threshold), remainders)
-            count = sum(member.share(sum(np.count_nonzero(marks) for marks in chosen)))
-            if count < left * (_WORTHWHILE_ROUND if rounds else _WORTHWHILE_FIRST_ROUND):
-                break
-            rounds.append(member.map(lambda pair: pair[0].remove(pair[1]), zip(remainders, chosen, strict=True)))
-            left -= count
-        return cls(pencil, remainders, [list(records) for records in zip(*rounds, strict=True)]) if rounds else None
-
-    def restrict(self, residual: np.ndarray, reduced: np.ndarray) -> None:
-        """Forward substitution, in place; the kept rows are copied to `reduced`."""
-
-        def forward(block: int) -> None:
-            _forward(*self._factors[block][:4], residual)
-            start, stop = self.reduced.spans[block]
-            np.take(residual, self._kept[block], axis=0, out=reduced[start:stop], mode="clip")
-
-        self._fine.member.map(forward, range(len(self._kept)))
-
-    def prolong(self, reduced: np.ndarray, space: Subspace, sign: int) -> None:
-        """X += `reduced`, interpolated, + `sign` times the eliminated rows' own solution for what `restrict` left."""
-        shifts = np.maximum(space.values, 0).astype(space.residual.dtype)[None]
-
-        def backward(block: int) -> None:
-            start, stop = self.reduced.spans[block]
-            _backward(*self._factors[block], self._kept[block], reduced[start:stop], sign, shifts, space.residual)
-            space.add_to_block(*self._fine.spans[block], 1, space.residual)
-
-        self._fine.member.map(backward, range(len(self._kept)))
-
-    def _factor(self, records: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-        rows, degrees, neighbours, shares, pivots, masses = (
-            np.concatenate(part) for part in zip(*records, strict=True)
-        )
+    def factor(self) -> Factor:
+        rows, degrees, neighbours, shares, pivots, masses = map(np.concatenate, zip(*self.rounds, strict=True))
+        self.rounds.clear()
         indptr = np.cumulative_sum(degrees, dtype=np.int32, include_initial=True)
-        return rows - self._fine.first, indptr, neighbours - self._fine.first, shares, pivots, masses
+        return Factor(
+            rows - self.first, indptr, neighbours - self.first, shares, pivots, masses, self.rows - self.first
+        )
 
-    def _reduce(self, remainders: list[_Remainder]) -> Pencil:
-        fine, member = self._fine, self._fine.member
-        layout = fine.layout_of([len(rows) for rows in self._kept])
-        kept = join(self._kept, np.int32)
-        numbers = np.empty(fine.halo.owned, np.int32)
-        numbers[kept] = layout.rows_of(member)
-        numbers = fine.halo.extend(numbers)
 
-        def renumber(part: _Remainder) -> csr_array:
-            columns = numbers[fine.halo.locate(part.columns)]
-            return csr_array((part.weights, columns, part.indptr), (len(part.rows), layout.rows))
+def eliminate(pencil: Pencil, protected: int, smallest: int) -> Substitution | None:
+    """Collective: rounds while they pay and more than `smallest` nodes remain; None if not even one does."""
+    member = pencil.member
+    remainders = pencil.each_block(_whole_block, pencil)
+    left = pencil.layout.rows
+    while left > smallest:
+        loosest = loosest_nodes(member, [(part.rows, part.diagonal, part.mass) for part in remainders], protected)
+        chosen = member.map(lambda pair: pair[0].choose(pair[1]), zip(remainders, loosest, strict=True))
+        count = sum(member.share(sum(np.count_nonzero(marks) for marks in chosen)))
+        if count < left * (_WORTHWHILE_ROUND if left < pencil.layout.rows else _WORTHWHILE_FIRST_ROUND):
+            break
+        member.map(lambda pair: pair[0].remove(pair[1]), zip(remainders, chosen, strict=True))
+        left -= count
+    if left == pencil.layout.rows:
+        return None
+    return Substitution(_reduced_pencil(pencil, remainders), member.map(_Remainder.factor, remainders))
 
-        assert fine.components is not None
-        mass = join([part.mass for part in remainders])
-        return Pencil.laplacian(member, layout, member.map(renumber, remainders), mass, fine.components[kept])
+
+def _reduced_pencil(fine: Pencil, remainders: list[_Remainder]) -> Pencil:
+    layout = fine.layout_of([len(part.rows) for part in remainders])
+    kept = join([part.rows for part in remainders], np.int32) - fine.first
+    rows = layout.rows_of(fine.member)
+    numbers = np.empty(fine.halo.owned, np.int32)
+    numbers[kept] = np.arange(rows.start, rows.stop)
+    numbers = fine.halo.extend(numbers)
+
+    def renumber(part: _Remainder) -> csr_array:
+        columns = numbers[fine.halo.locate(part.columns)]
+        return csr_array((part.weights, columns, part.indptr), (len(part.rows), layout.rows))
+
+    assert fine.components is not None
+    mass = join([part.mass for part in remainders])
+    return Pencil.laplacian(fine.member, layout, fine.member.map(renumber, remainders), mass, fine.components[kept])
 
 
 def _whole_block(start: int, stop: int, pencil: Pencil) -> _Remainder:
@@ -233,43 +201,3 @@ def _schur_complement(
         new_rows[at], new_indptr[at + 1], new_diagonal[at], new_mass[at] = rows[place], used, total, inertia
         at += 1
     return new_rows, new_indptr, new_columns[:used], new_weights[:used], new_diagonal, new_mass
-
-
-@kernel
-def _forward(rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
-    for step, row in enumerate(rows):
-        for at in range(0, x.shape[1], LANES):
-            prefetch(x, rows[min(step + 8, len(rows) - 1)], at)
-        for entry in range(indptr[step], indptr[step + 1]):
-            target, share, later = neighbours[entry], shares[entry], neighbours[min(entry + 16, len(neighbours) - 1)]
-            for at in range(0, x.shape[1], LANES):
-                prefetch(x, later, at)
-                store(x, target, at, load(x, target, at) + share * load(x, row, at))
-
-
-@kernel
-def _backward(
-    rows: np.ndarray,
-    indptr: np.ndarray,
-    neighbours: np.ndarray,
-    shares: np.ndarray,
-    pivots: np.ndarray,
-    masses: np.ndarray,
-    kept: np.ndarray,
-    reduced: np.ndarray,
-    sign: int,
-    shifts: np.ndarray,
-    x: np.ndarray,
-) -> None:
-    for place, row in enumerate(kept):
-        for at in range(0, x.shape[1], LANES):
-            prefetch(x, kept[min(place + 8, len(kept) - 1)], at)
-            store(x, row, at, load(reduced, place, at))
-    total = np.empty((1, x.shape[1]), x.dtype)
-    for step in range(len(rows) - 1, -1, -1):
-        gather(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1], -1)
-        row, own, lag = rows[step], sign / pivots[step], masses[step] / pivots[step]
-        for at in range(0, x.shape[1], LANES):
-            prefetch(x, rows[max(step - 8, 0)], at)
-            # The last factor is pivot / (pivot - shift · mass) to first order, which has no pole.
-            store(x, row, at, (own * load(x, row, at) + load(total, 0, at)) * (1 + lag * load(shifts, 0, at)))

@@ -15,16 +15,18 @@ from dgs.spectrum.pencil import Pencil
 from dgs.spectrum.subspace import Subspace
 
 _MAX_PRODUCTS = 30_000
-_MAX_ROUNDS = 200
+_MAX_ROUNDS = 400
 _MAX_DEGREE = 1000
 _FIRST_DEGREE = 6
 _MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own
+_MAX_SCALED_GROWTH = 30  # under uneven scaling, what grows is not quite in the span of X
 
 
 def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     """Collective."""
-    space = _random_start(pencil, goal)
-    chebyshev = _Filter(space)
+    residual = aligned_zeros(len(pencil.mass), goal.width, goal.working_precision(pencil, pencil, np.inf))
+    space = _random_start(pencil, goal, residual)
+    chebyshev = _Filter(space, residual)
     products, limit = 0, _FIRST_DEGREE
     for rounds in range(_MAX_ROUNDS):
         space.rayleigh_ritz()
@@ -40,13 +42,12 @@ def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     raise Stalled(f"the residual is still {excess:.3g} times the goal after {products:,} products")
 
 
-def _random_start(pencil: Pencil, goal: Goal) -> Subspace:
-    width = goal.width
-    space = Subspace(pencil, np.zeros(width), aligned_zeros(len(pencil.mass), width, np.float32))
+def _random_start(pencil: Pencil, goal: Goal, residual: np.ndarray) -> Subspace:
+    space = Subspace(pencil, np.zeros(goal.width), residual.dtype, residual)
 
     def fill(start: int, stop: int) -> None:
-        rows = space.residual[start:stop]
-        generator(goal.seed, "start vectors", pencil.first + start).random(out=rows, dtype=np.float32)
+        rows = residual[start:stop]
+        generator(goal.seed, "start vectors", pencil.first + start).random(out=rows, dtype=rows.dtype)
         rows -= 0.5
         np.divide(rows, np.sqrt(pencil.mass[start:stop, None]), out=space.x[start:stop])
 
@@ -57,11 +58,12 @@ def _random_start(pencil: Pencil, goal: Goal) -> Subspace:
 
 
 class _Filter:
-    def __init__(self, space: Subspace) -> None:
-        self._space, pencil = space, space.pencil
-        dtype = space.residual.dtype
+    def __init__(self, space: Subspace, residual: np.ndarray) -> None:
+        self._space, self._residual, pencil, dtype = space, residual, space.pencil, space.dtype
         self._iterates = [aligned_zeros(pencil.halo.size, space.width, dtype) for _ in range(2)]
         self._weights = pencil.weights.data.astype(dtype)
+        stiffness = pencil.diagonal[pencil.diagonal > 0] / pencil.mass[pencil.diagonal > 0]
+        self._growth = _MAX_GROWTH if pencil.largest(stiffness) <= -pencil.largest(-stiffness) else _MAX_SCALED_GROWTH
         self._radius = _spectral_radius(pencil) if pencil.components is None else None
 
     def apply(self, k: int, excess: float, limit: int) -> int:
@@ -71,7 +73,7 @@ class _Filter:
         gaps = (space.values[-1] - space.values) * stretch
         wanted = np.log(3 * excess) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
         growth = np.arccosh(1 + 2 * (gaps + lowest) / (highest - gaps)) - np.arccosh(1 + 2 * gaps / (highest - gaps))
-        degree = int(np.clip(np.ceil(min(wanted, np.log(_MAX_GROWTH) / max(growth.max(), 1e-30))), 2, limit))
+        degree = int(np.clip(np.ceil(min(wanted, np.log(self._growth) / max(growth.max(), 1e-30))), 2, limit))
         # A polynomial cannot tell apart what lies closer than this, and aiming there would damp nothing at all.
         gaps = np.maximum(gaps, highest * min((1 / degree) ** 2, 0.25))
         current, other = self._iterates
@@ -79,10 +81,10 @@ class _Filter:
         for step, (momentum, length) in enumerate(chebyshev_steps(gaps, highest, degree)):
             factors = np.array([space.values, momentum, length], current.dtype)
             if step == 0:
-                pencil.each_block(_first_step, factors[2:], scaling, space.residual, other, current)
+                pencil.each_block(_first_step, factors[2:], scaling, self._residual, other, current)
             else:
                 pencil.halo.refresh(current)
-                pencil.each_block(_next_step, *rows, factors, space.residual, current, other)
+                pencil.each_block(_next_step, *rows, factors, self._residual, current, other)
             current, other = other, current
         space.add(-1, current)
         return degree
@@ -110,7 +112,7 @@ def _spectral_radius(pencil: Pencil, steps: int = 4) -> float:
         for _ in range(2):
             image = pencil.weigh(image) - pencil.diagonal * image
         bound = min(bound, pencil.largest(image / vector))
-        vector = np.maximum(image / bound, 1e-100)
+        vector = np.maximum(image / (bound or 1), 1e-100)
     return 1.001 * float(np.sqrt(bound))
 
 

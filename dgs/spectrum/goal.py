@@ -4,13 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgs.spectrum.lanes import LANES
+from dgs.spectrum.memory import block_width
 from dgs.spectrum.pencil import Pencil
-
-
-def block_width(k: int) -> int:
-    """Columns to carry: those beyond k keep the last wanted ones clear of the rest of the spectrum."""
-    return LANES * int(np.ceil(max(1.25 * k, k + 6) / LANES))
 
 
 class Stalled(Exception):

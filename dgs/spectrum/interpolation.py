@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
 from dgs.spectrum.pencil import Pencil
-from dgs.spectrum.protection import protection_threshold
+from dgs.spectrum.protection import loosest_nodes
 
 _STRONG = 0.25  # a node may go if its ties to nodes that stay add up to this share of its strongest tie
 _STENCIL = 4  # coarse nodes that one node is interpolated from, at most
@@ -15,7 +15,9 @@ _SWEEPS = 2
 
 def choose_coarse(fine: Pencil, protected: int) -> np.ndarray:
     """Collective: which of the member's nodes stay. Each block decides alone, its most influential nodes first."""
-    stays = fine.diagonal <= fine.mass * protection_threshold(fine.member, [(fine.diagonal, fine.mass)], protected)
+    (stays,) = loosest_nodes(
+        fine.member, [(fine.first + np.arange(len(fine.mass)), fine.diagonal, fine.mass)], protected
+    )
     rows, degrees = fine.local, fine.halo.extend(fine.diagonal)
 
     def choose(start: int, stop: int) -> None:

@@ -15,15 +15,16 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 16
+from dgs.spectrum.memory import LANES
+
 _CACHE_LINE = 64
-_SWEEP_WIDTHS = (5 * LANES, 3 * LANES, LANES)  # columns that one sweep over a sparse row keeps in registers
+_SWEEP_WIDTHS = (80, 40, 16, LANES)  # columns that one sweep over a sparse row keeps in registers
 _LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
 _INT32 = ir.IntType(32)
 
 
 def aligned_zeros(rows: int, width: int, dtype: Any) -> np.ndarray:
-    """An array whose rows start on cache lines."""
+    """An array that starts on a cache line."""
     size = rows * width * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE

@@ -11,11 +11,11 @@ from dgs.spectrum.coarsening import Coarsening, coarsen
 from dgs.spectrum.coarsest import Coarsest
 from dgs.spectrum.correction import Corrector
 from dgs.spectrum.cycle import Cycle
-from dgs.spectrum.elimination import Elimination
+from dgs.spectrum.elimination import eliminate
 from dgs.spectrum.goal import Goal, Outcome, Stalled
-from dgs.spectrum.lanes import aligned_zeros
 from dgs.spectrum.pencil import Pencil
 from dgs.spectrum.subspace import Subspace
+from dgs.spectrum.substitution import Substitution
 
 _COARSEST_PER_COLUMN = 14
 _PROTECTED_PER_COLUMN = 3
@@ -27,27 +27,39 @@ _MAX_EFFORT = 4
 
 def solve_multilevel(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     """Collective."""
-    protected, smallest = _PROTECTED_PER_COLUMN * goal.width, _COARSEST_PER_COLUMN * goal.width
-    elimination = Elimination.attempt(pencil, protected, smallest)
-    top = elimination.reduced if elimination else pencil
-    steps = _hierarchy(top, protected, smallest)
+    sizes = _PROTECTED_PER_COLUMN * goal.width, _COARSEST_PER_COLUMN * goal.width
+    if substitution := eliminate(pencil, *sizes):
+        try:
+            return _solve(pencil, substitution, goal, sizes)
+        except Stalled:  # elimination is exact only for eigenvalues far below the pivots
+            pencil.member.progress("basis: starting again without elimination")
+    return _solve(pencil, None, goal, sizes)
+
+
+def _solve(
+    pencil: Pencil, substitution: Substitution | None, goal: Goal, sizes: tuple[int, int]
+) -> tuple[Subspace, Outcome]:
+    top = substitution.reduced if substitution else pencil
+    steps = _hierarchy(top, *sizes)
     coarsest = Coarsest(steps[-1].coarse if steps else top, goal.width)
     dtype = goal.working_precision(pencil, top, coarsest.values[goal.k - 1])
     cycle = Cycle(top, steps, coarsest, goal.width, dtype)
     del steps
     release_freed_memory()
 
-    space = Subspace(top, coarsest.values[: goal.width], cycle.rhs)
+    space = Subspace(top, coarsest.values[: goal.width], dtype, cycle.rhs)
     space.add(1, cycle.coarse_modes())
     space.lock_null_vectors(goal.nullity)
     refiner = _Refiner(goal, cycle, space)
-    residuals = refiner.refine(space, None, _REDUCED_SLACK if elimination else 1)
-    if elimination:
+    residuals = refiner.refine(space, None, _REDUCED_SLACK if substitution else 1)
+    if substitution:
         refiner.corrector.deflate(space)
-        reduced, space = space, Subspace(pencil, space.values, aligned_zeros(len(pencil.mass), goal.width, dtype))
-        elimination.prolong(reduced.x, space, 0)
+        reduced, space = space, Subspace(pencil, space.values, dtype)
+        substitution.prolong(reduced.x, space, correcting=False)
         space.lock_null_vectors(goal.nullity)
-        residuals = refiner.refine(space, elimination, 1)
+        # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
+        refiner.correct(space, substitution, 1)
+        residuals = refiner.refine(space, substitution, 1)
     return space, Outcome(space.values, residuals, "multilevel", refiner.corrections)
 
 
@@ -68,45 +80,41 @@ def _hierarchy(top: Pencil, protected: int, smallest: int) -> list[Coarsening]:
 
 class _Refiner:
     def __init__(self, goal: Goal, cycle: Cycle, top: Subspace) -> None:
-        self._goal, self._top = goal, top
+        self._goal, self._top, self._rhs = goal, top, cycle.rhs
         self._effort = 1.0  # grows when corrections achieve less than they should
         self.corrector = Corrector(cycle, top)
         self.corrections = 0
 
-    def refine(self, space: Subspace, elimination: Elimination | None, slack: float) -> np.ndarray:
+    def refine(self, space: Subspace, substitution: Substitution | None, slack: float) -> np.ndarray:
         """Improve X until its residuals, which are returned, are within `slack` times the goal."""
         member, nodes = space.pencil.member, space.pencil.layout.rows
         history: list[float] = []
-        ritz = False
         while True:
             residuals = space.measure()
             excess = self._goal.excess(space.values, residuals) / slack
             history.append(excess)
             member.progress(f"basis: residual {excess:.3g} times the goal, on {nodes:,} nodes")
-            if excess <= 1 and ritz:
+            if excess <= 1 and len(history) > 1:
                 return residuals
             if np.isnan(excess) or min(history[-_PATIENCE:]) >= min(history[:-_PATIENCE], default=np.inf) / 2:
                 raise Stalled(f"the residual stays at {excess:.3g} times the goal")
-            if ritz and excess > history[-2] / 3:
+            if len(history) > 2 and excess > history[-2] / 3:
                 self._effort = min(1.5 * self._effort, _MAX_EFFORT)
             if excess > 1:
-                self._correct(space, elimination, excess)
-            # Fresh from the reduced graph, X is wrong mostly node by node, and the costly Rayleigh-Ritz can wait.
-            ritz = excess <= 1 or len(history) > 1 or elimination is None
-            if ritz:
-                space.rayleigh_ritz()
+                self.correct(space, substitution, excess)
+            space.rayleigh_ritz()
 
-    def _correct(self, space: Subspace, elimination: Elimination | None, excess: float) -> None:
+    def correct(self, space: Subspace, substitution: Substitution | None, excess: float) -> None:
         # The first values are far too high to shift by.
         cycles = (0, 4) if self.corrections == 0 else (2, 2) if excess < 100 else (4, 2)
         shifted, plain = (round(self._effort * count) for count in cycles)
         shifts = np.clip(space.values, 0, abs(space.values[self._goal.k - 1]))
-        if elimination:
-            elimination.restrict(space.residual, self._top.residual)
+        if substitution:
+            substitution.restrict(space, self._rhs)
             self._top.x[:] = 0
         elif shifted:
             self.corrector.deflate(space)
         self.corrector.subtract_solution(self._top, shifts, shifted, plain, self._effort**1.5)
-        if elimination:
-            elimination.prolong(self._top.x, space, -1)
+        if substitution:
+            substitution.prolong(self._top.x, space, correcting=True)
         self.corrections += 1

@@ -11,7 +11,6 @@ Every coarse level of the multilevel solver is a pencil too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from dgs.runtime.team import Member, Result
 
 @dataclass(eq=False)
 class Pencil:
-    """A member's rows of a pencil."""
+    """A member's rows of a pencil. Making one is a collective."""
 
     member: Member
     layout: Layout
@@ -36,6 +35,12 @@ class Pencil:
     # On multigrid levels M is not diagonal. These are its entries where `weights` has one; `mass` is its row sums.
     coupling: np.ndarray | None = None
 
+    def __post_init__(self) -> None:
+        self.first = self.layout.rows_of(self.member).start
+        self.spans = self.layout.spans_of(self.member)
+        self.halo = Halo(self.member, self.layout.first_rows(self.member.size), self.weights.indices)
+        self.local = self.weights.indptr, self.halo.columns, self.weights.data  # CSR, in the halo's numbering
+
     @classmethod
     def laplacian(
         cls, member: Member, layout: Layout, weights: list[csr_array], mass: np.ndarray, components: np.ndarray | None
@@ -43,23 +48,6 @@ class Pencil:
         """From each block's weights. The diagonal is their sum, so that constants stay in the null space."""
         degrees = join(member.map(lambda rows: rows @ np.ones(layout.rows), weights))
         return cls(member, layout, stack_rows(weights, layout.rows), degrees, mass, components)
-
-    @cached_property
-    def first(self) -> int:
-        return self.layout.rows_of(self.member).start
-
-    @cached_property
-    def spans(self) -> list[tuple[int, int]]:
-        return self.layout.spans_of(self.member)
-
-    @cached_property
-    def halo(self) -> Halo:
-        return Halo(self.member, self.layout.first_rows(self.member.size), self.weights.indices)
-
-    @cached_property
-    def local(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The weights as CSR arrays, with columns in the halo's numbering."""
-        return self.weights.indptr, self.halo.columns, self.weights.data
 
     def layout_of(self, counts: list[int]) -> Layout:
         """Collective: the layout of a level that keeps `counts` rows of the member's blocks."""

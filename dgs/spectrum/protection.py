@@ -9,14 +9,23 @@ import numpy as np
 
 from dgs.runtime.team import Member
 
+_TIE_BREAK = np.pi  # its multiples' fractional parts are spread out and never equal
 
-def protection_threshold(member: Member, parts: list[tuple[np.ndarray, np.ndarray]], count: int) -> float:
-    """Collective: only nodes whose degree over mass exceeds this may go. `parts` are (degrees, masses)."""
-    lowest = member.map(lambda part: _lowest(part[0] / part[1], count), parts)
-    pooled = np.concatenate(member.share(_lowest(np.concatenate([np.empty(0), *lowest]), count)))
-    # Just below the value itself, or a graph whose nodes are all alike could lose none.
-    return float(_lowest(pooled, count).max()) * (1 - 1e-9)
+
+def loosest_nodes(member: Member, parts: list[tuple[np.ndarray, ...]], count: int) -> list[np.ndarray]:
+    """Collective: for each part (rows, degrees, masses), which nodes are among the `count` loosest of all."""
+
+    def stiffness(part: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
+        rows, degrees, masses = part
+        noise = rows * _TIE_BREAK
+        values = degrees / masses * (1 + 1e-3 * (noise - np.floor(noise)))
+        return values, _lowest(values, count)
+
+    measured = member.map(stiffness, parts)
+    lowest = _lowest(np.concatenate([np.empty(0), *(lowest for _, lowest in measured)]), count)
+    threshold = _lowest(np.concatenate(member.share(lowest)), count).max()
+    return [values <= threshold for values, _ in measured]
 
 
 def _lowest(values: np.ndarray, count: int) -> np.ndarray:
-    return np.partition(values, count)[:count] if len(values) > count else values
+    return np.partition(values, count)[:count].copy() if len(values) > count else values

@@ -5,16 +5,16 @@ import scipy.linalg
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dgs.core.errors import ConvergenceError, InputError
+from dgs.core.errors import ConvergenceError, InputError, warn
 
 
 class Schur:
     def __init__(self, matrix: np.ndarray) -> None:
-        if connected_components(csr_array(matrix), connection="strong")[0] == len(matrix) and not matrix.trace():
-            raise InputError(
-                "With --directed the graph has no cycle, so all its eigenvalues are 0 and none comes first. If each"
-                " edge is listed once but goes both ways, leave --directed out."
-            )
+        if connected_components(csr_array(matrix), connection="strong")[0] == len(matrix):
+            hint = "If each edge is listed once but goes both ways, leave --directed out."
+            if not matrix.trace():
+                raise InputError(f"With --directed the graph has no cycle, so all its eigenvalues are 0. {hint}")
+            warn(f"With --directed the graph has no cycle but its self-loops, whose weights are the eigenvalues. {hint}")
         self._matrix = matrix
         self._t, self._z = scipy.linalg.schur(matrix)
         values = np.diag(self._t).astype(complex)

@@ -12,10 +12,12 @@ from dgs.runtime.layout import Layout
 from dgs.runtime.team import Member
 from dgs.spectrum.dense import SmallPencil
 from dgs.spectrum.goal import Goal, Outcome, Stalled
+from dgs.spectrum.memory import is_dense
 from dgs.spectrum.pencil import Pencil, graph_pencil
 
 OPERATORS = ("laplacian", "normalized", "adjacency")
-_HUB_LIKE_CUT = 0.3
+_HUB_LIKE_CUT = 0.3  # share of the edges that join different blocks
+_DENSE_AS_LAST_RESORT = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +41,16 @@ def compute_basis(
     if solver == "dense" or (solver is None and is_dense(graph.nodes, k)):
         outcome = _solve_dense(graph, goal)
     else:
-        outcome = team.run(_solve_iteratively, goal, solver)[0]
+        try:
+            outcome = team.run(_solve_iteratively, goal, solver)[0]
+        except ConvergenceError:
+            if solver or graph.nodes > _DENSE_AS_LAST_RESORT:
+                raise
+            team.run(_prepare, layout, operator)
+            outcome = _solve_dense(graph, goal)
     _judge(outcome, goal, scale)
     values, residuals = outcome.values[:k] * scale + 0.0, outcome.residuals[:k] * abs(scale)
     return Spectrum(operator, values, residuals, outcome.solver, outcome.iterations)
-
-
-def is_dense(nodes: int, k: int) -> bool:
-    """Whether the graph is so small, or k so large a share of it, that LAPACK on the whole matrix is quickest."""
-    return nodes <= 1000 or nodes <= 4 * k or nodes <= min(16 * k, 8000)
 
 
 def _check(graph: Graph, k: int, operator: str, tol: float) -> None:
@@ -135,10 +138,10 @@ def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
         )
     if goal.nullity < k < len(values):
         # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
-        residual = residuals[k - 1]
-        doubt = min(residual, residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
+        residual = residuals[k - 1 : k + 1].max()
+        doubt = min(goal.requested(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
         if values[k] - values[k - 1] <= max(goal.rounding, doubt):
             warn(
-                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), so the basis is one of several "
-                "that are equally valid. Choose a -k that takes all of its copies or none."
+                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that --tol cannot tell apart, "
+                "so the basis is one of several that are equally valid. Choose a -k that takes all copies or none."
             )

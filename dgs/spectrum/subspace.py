@@ -19,25 +19,26 @@ _MAX_ORTHONORMALISATIONS = 4
 
 
 class Subspace:
-    """Its methods are collectives."""
+    """Its methods are collectives, but for those that take a range of rows."""
 
-    def __init__(self, pencil: Pencil, values: np.ndarray, residual: np.ndarray) -> None:
-        """X starts as zero. `residual` is a buffer to use."""
+    def __init__(self, pencil: Pencil, values: np.ndarray, dtype: Any, residual: np.ndarray | None = None) -> None:
+        """X starts as zero. `measure` keeps R in `residual`, if there is one."""
         self.pencil = pencil
         self.values = values
-        self.residual = residual
+        self.dtype = dtype
+        self._residual = residual
         self.locked = 0  # leading columns that are null vectors, and stay as they are
         self.width = len(values)
         self.x = aligned_zeros(pencil.halo.size, self.width, np.float64)
         self._chunk = max(_CHUNK_ENTRIES // self.width, 512)
 
     def add(self, factor: float, correction: np.ndarray) -> None:
-        self.pencil.each_block(self.add_to_block, factor, correction)
+        self.pencil.each_block(lambda start, stop: self.add_to_block(start, stop, factor, correction[start:stop]))
 
     def add_to_block(self, start: int, stop: int, factor: float, correction: np.ndarray) -> None:
-        """Not a collective."""
+        """`correction` begins at row `start`."""
         factors = np.where(np.arange(self.width) < self.locked, 0.0, factor)[None]
-        _add(start, stop, factors, correction, self.x)
+        _add(factors, correction, self.x[start:stop])
 
     def lock_null_vectors(self, count: int) -> None:
         """Make the first columns the exact null vectors of the `count` components."""
@@ -57,7 +58,12 @@ class Subspace:
     def measure(self) -> np.ndarray:
         """Compute the residual, and return the norm of each column's, as that of the symmetric operator."""
         self.pencil.halo.refresh(self.x)
-        return np.sqrt(self.pencil.total(self._residual_of))
+        return np.sqrt(self.pencil.total(self._measure))
+
+    def residual_of(self, start: int, stop: int, target: np.ndarray) -> np.ndarray:
+        """Write these rows of R to the top of `target`, and return their share of the squared norms."""
+        pencil = self.pencil
+        return _residual(start, stop, *pencil.local, pencil.diagonal, pencil.mass, self.values[None], self.x, target)
 
     def rayleigh_ritz(self) -> None:
         """Rotate X to orthonormal Ritz vectors, in ascending order."""
@@ -83,23 +89,23 @@ class Subspace:
     def _chunks(self, start: int, stop: int) -> list[slice]:
         return [slice(row, min(row + self._chunk, stop)) for row in range(start, stop, self._chunk)]
 
-    def _residual_of(self, start: int, stop: int) -> np.ndarray:
-        pencil = self.pencil
-        return _residual(
-            start, stop, *pencil.local, pencil.diagonal, pencil.mass, self.values[None], self.x, self.residual
-        )
+    def _measure(self, start: int, stop: int) -> np.ndarray:
+        if self._residual is not None:
+            return self.residual_of(start, stop, self._residual[start:stop])
+        scratch = np.empty((self._chunk, self.width), self.dtype)
+        return np.sum([self.residual_of(rows.start, rows.stop, scratch) for rows in self._chunks(start, stop)], axis=0)
 
     def _project(self, start: int, stop: int) -> np.ndarray:
         """XᵀMX and XᵀR of one block. The second needs no more precision than R has."""
         products = np.zeros((2, self.width, self.width))
         weighted = np.empty((self._chunk, self.width))
-        rounded = np.empty((self._chunk, self.width), self.residual.dtype)
+        rounded, residual = np.empty((2, self._chunk, self.width), self.dtype)
         for rows in self._chunks(start, stop):
             count = rows.stop - rows.start
-            self._residual_of(rows.start, rows.stop)
+            self.residual_of(rows.start, rows.stop, residual)
             _copies(self.x[rows], self.pencil.mass[rows], weighted, rounded)
             products[0] += weighted[:count].T @ weighted[:count]
-            products[1] += rounded[:count].T @ self.residual[rows]
+            products[1] += rounded[:count].T @ residual[:count]
         return products
 
     def _solve_projected(self, shares: list[list[Any]]) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -146,7 +152,7 @@ def _residual(
         own, inertia = diagonal[row], mass[row]
         for at in range(0, x.shape[1], LANES):
             entry = (own - inertia * load(values, 0, at)) * load(x, row, at) - load(work, 0, at)
-            store(residual, row, at, entry)
+            store(residual, row - start, at, entry)
             store(work, 1, at, load(work, 1, at) + 1 / inertia * entry * entry)
     return work[1]
 
@@ -161,8 +167,8 @@ def _copies(x: np.ndarray, mass: np.ndarray, weighted: np.ndarray, rounded: np.n
 
 
 @kernel
-def _add(start: int, stop: int, factors: np.ndarray, correction: np.ndarray, x: np.ndarray) -> None:
-    for row in range(start, stop):
+def _add(factors: np.ndarray, correction: np.ndarray, x: np.ndarray) -> None:
+    for row in range(len(x)):
         for at in range(0, x.shape[1], LANES):
             store(x, row, at, load(x, row, at) + load(factors, 0, at) * load(correction, row, at))
 
