@@ -1,7 +1,7 @@
 """Iterative selection sampling: Algorithm 1 of Hashemi, Shafipour, Vikalo and Mateos, made sound in floating point.
 
-As printed, the residual shrinks with every pick until it is rounding noise. Only its direction matters, so here it is
-kept at length 1, orthogonal to the picks to working precision, and replaced when they have used it up.
+As printed, the residual shrinks with every pick, and can be rounding noise before the last. Only its direction matters,
+so here it is kept at length 1, orthogonal to the picks to working precision, and replaced when they have used it up.
 """
 
 from typing import Any

@@ -14,7 +14,9 @@ class Schur:
             hint = "If each edge is listed once but goes both ways, leave --directed out."
             if not matrix.trace():
                 raise InputError(f"With --directed the graph has no cycle, so all its eigenvalues are 0. {hint}")
-            warn(f"With --directed the graph has no cycle but its self-loops, whose weights are the eigenvalues. {hint}")
+            warn(
+                f"With --directed the graph has no cycle but its self-loops, whose weights are the eigenvalues. {hint}"
+            )
         self._matrix = matrix
         self._t, self._z = scipy.linalg.schur(matrix)
         values = np.diag(self._t).astype(complex)

@@ -1,5 +1,7 @@
 """Who is in each picture of 8 people's faces, from the labels of a few pictures."""
 
+import itertools
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,7 +15,9 @@ from .common import RANDOM, RANDOMIZED, Bench, Experiment, Panel, Rows, Setup, c
 
 PEOPLE, SIZES = 8, (8, 16, 32, 64, 128)
 ATOMS = 5  # other pictures that represent each one
+LAPLACIANS = ("normalised", "plain")  # the paper does not say which
 SIGNALS = ("label", "indicators")  # the paper's number from 1 to 8, rounded; or a signal for each person
+VARIANTS = [{"laplacian": kind, "signal": signal} for kind in LAPLACIANS for signal in SIGNALS]
 
 
 def subspace_graph(points: np.ndarray, atoms: int = ATOMS) -> np.ndarray:
@@ -30,10 +34,9 @@ def subspace_graph(points: np.ndarray, atoms: int = ATOMS) -> np.ndarray:
     return np.abs(coefficients) + np.abs(coefficients).T
 
 
-def unsupervised_accuracy(graph: np.ndarray, labels: np.ndarray, random: np.random.Generator) -> float:
+def unsupervised_accuracy(vectors: np.ndarray, labels: np.ndarray, random: np.random.Generator) -> float:
     """Of normalised spectral clustering, under the best matching of clusters to people."""
-    embedded = np.linalg.eigh(laplacian(graph, normed=True))[1][:, :PEOPLE]
-    embedded /= np.linalg.norm(embedded, axis=1, keepdims=True)
+    embedded = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     counts = np.zeros((PEOPLE, PEOPLE))
     np.add.at(counts, (vq(embedded, kmeans(embedded, PEOPLE, seed=random)[0])[0], labels), 1)
     return counts[linear_sum_assignment(counts, maximize=True)].sum() / len(labels)
@@ -41,10 +44,11 @@ def unsupervised_accuracy(graph: np.ndarray, labels: np.ndarray, random: np.rand
 
 def accuracies(points: np.ndarray, labels: np.ndarray, trial: int) -> Rows:
     graph = subspace_graph(points)
-    alone = unsupervised_accuracy(graph, labels, generator(trial, "clusters"))
-    vectors, signals = np.linalg.eigh(laplacian(graph))[1], np.column_stack([labels + 1, np.eye(PEOPLE)[labels]])
-    for m in SIZES:
-        bench, scores = Bench(vectors[:, :m], len(labels) / m, 0.01), {"unsupervised": (alone, alone)}
+    bases = {kind: np.linalg.eigh(laplacian(graph, normed=kind == "normalised"))[1] for kind in LAPLACIANS}
+    alone = unsupervised_accuracy(bases["normalised"][:, :PEOPLE], labels, generator(trial, "clusters"))
+    signals = np.column_stack([labels + 1, np.eye(PEOPLE)[labels]])
+    for kind, m in itertools.product(LAPLACIANS, SIZES):
+        bench, scores = Bench(bases[kind][:, :m], len(labels) / m, 0.01), {"unsupervised": (alone, alone)}
         for method in ("greedy", *RANDOMIZED, *RANDOM):
             rows = bench.pick(method, m, trial)
             estimates = bench.lmmse(rows, signals[rows])
@@ -52,7 +56,14 @@ def accuracies(points: np.ndarray, labels: np.ndarray, trial: int) -> Rows:
             scores[method] = tuple(np.mean(guess == labels) for guess in guesses)
         for method, pair in scores.items():
             for signal, accuracy in zip(SIGNALS, pair, strict=True):
-                yield {"trial": trial, "m": m, "signal": signal, "method": method, "accuracy": accuracy}
+                yield {
+                    "trial": trial,
+                    "m": m,
+                    "laplacian": kind,
+                    "signal": signal,
+                    "method": method,
+                    "accuracy": accuracy,
+                }
 
 
 def on_yale_faces(setup: Setup) -> Rows:
@@ -67,12 +78,14 @@ def on_yale_faces(setup: Setup) -> Rows:
 
 def findings(table: pa.Table) -> dict[str, float]:
     return {"unsupervised": column(table, "accuracy", method="unsupervised").mean()} | {
-        f"{signal}: {method} at m = {m}": column(table, "accuracy", signal=signal, method=method, m=m).mean()
-        for signal in SIGNALS
+        f"{', '.join(where.values())}: {method} at m = {m}": column(
+            table, "accuracy", method=method, m=m, **where
+        ).mean()
+        for where in VARIANTS
         for method in distinct(table, "method")[1:]
         for m in SIZES[::2]
     }
 
 
-_PANELS = [Panel("m", "accuracy", {"signal": signal}, log=False) for signal in SIGNALS]
+_PANELS = [Panel("m", "accuracy", where, log=False) for where in VARIANTS]
 FACES = Experiment(on_yale_faces, findings, _PANELS, (50, 2), "faces")

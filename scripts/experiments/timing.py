@@ -66,7 +66,7 @@ def findings(table: pa.Table) -> dict[str, float]:
             found[f"{graph}: {method}, seconds at k = {sizes[-1]}"] = times[-1]
             found[f"{graph}: {method}, power of k"] = np.polyfit(np.log(sizes), np.log(times), 1)[0]
         if graph != "uav":
-            found[f"{graph}: seconds for the basis, on all cores"] = column(table, "basis_seconds", graph=graph)[0]
+            found[f"{graph}: seconds for the basis"] = column(table, "basis_seconds", graph=graph)[0]
     return found
 
 

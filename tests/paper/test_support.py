@@ -112,6 +112,12 @@ def test_bad_input(options, message):
         dgs.basis(csr_array(np.eye(10, k=1)), **options)
 
 
+def test_a_triangle_of_a_matrix_is_suspect():
+    with pytest.warns(dgs.DgsWarning, match="no cycle but its self-loops"):
+        basis = dgs.basis(csr_array(np.eye(4, k=1) + np.diag([1.0, 4, 2, 3])), 2, directed=True)
+    assert_allclose(basis.eigenvalues, [4, 3])
+
+
 def test_the_size_limits():
     with pytest.raises(dgs.InputError, match="up to 8,000 nodes"):
         dgs.basis(gallery.path(support.MOST_NODES + 1), 4, support="magnitude")
