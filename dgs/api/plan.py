@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dgs.api.stopgap import peak_bytes
 from dgs.core.errors import InputError
 from dgs.runtime.backend import Capacity
 from dgs.runtime.layout import Layout
+from dgs.spectrum.memory import is_dense, peak_bytes
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
 _NODE_BYTES = 160  # ids, ranks, and the vectors of selection
@@ -83,11 +83,12 @@ def plan(
     # A history is largest while it is read; later, a wider copy of the basis takes the learned columns.
     history = 0 if learning is None else 4 * learning.snapshots + 8 * max(learning.snapshots, k + learned)
     total = nodes * (_NODE_BYTES + 8 * k + history) + 24 * edges
-    if operator is not None:
-        total = max(total, int(peak_bytes(nodes, edges, k, operator)))
+    solver = 0 if operator is None else peak_bytes(nodes, edges, k, operator)
+    gathered = solver if is_dense(nodes, k) else 0  # LAPACK runs in one process, so more workers do not help
+    total = max(total, solver - gathered)
     share = _WORKER_SHARE if distributed else _PROCESS_SHARE
     tightest = min(members, key=lambda member: share * member.limit - member.used)
-    fixed = tightest.used + _CODE_BYTES + 48 * (k + learned) ** 2
+    fixed = tightest.used + _CODE_BYTES + max(gathered, 48 * (k + learned) ** 2)
     blocks = Layout.even(nodes).blocks
     block_bytes = max(1, _divided(total, blocks))
     reading = _ROW_BYTES * int(rows)

@@ -51,7 +51,7 @@ def assemble(
 
     first = int(firsts[member.rank])
     shape = (len(ids), int(firsts[-1]))
-    matrix = csr_array(_bucket(*arcs[0], *arcs[1], first, len(ids)), shape)
+    matrix = csr_array(_bucket(tuple(arcs[0]), tuple(arcs[1]), first, len(ids)), shape)
     del arcs
     matrix.sort_indices()
     kept, repeated, conflicting = _merge_repeats(matrix.indptr, matrix.indices, matrix.data, first)
@@ -71,16 +71,11 @@ def keep_rows(member: Member, rows: RankedRows, keep: np.ndarray) -> RankedRows:
 
 @kernel
 def _bucket(
-    rows: np.ndarray,
-    columns: np.ndarray,
-    weights: np.ndarray,
-    back_rows: np.ndarray,
-    back_columns: np.ndarray,
-    back_weights: np.ndarray,
-    first: int,
-    count: int,
+    arcs: tuple[np.ndarray, ...], reversed_arcs: tuple[np.ndarray, ...], first: int, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A counting sort of arcs and reversed arcs into CSR. It keeps repeats, which SciPy's would add up."""
+    """A counting sort into CSR. It keeps repeats, which SciPy's would add up."""
+    rows, columns, weights = arcs
+    back_rows, back_columns, back_weights = reversed_arcs
     ends = np.zeros(count + 2, np.int32)
     for row in rows:
         ends[row + 2] += 1

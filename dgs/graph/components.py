@@ -35,7 +35,8 @@ def label_components(member: Member, layout: Layout, blocks: list[Block]) -> Com
     numbers = numbering.ranks[0]
     for block, (start, stop) in zip(blocks, layout.spans_of(member), strict=True):
         block.components = numbers[pieces[start:stop]]
-    totals = np.bincount(*route(member, numbering.firsts, numbers, sizes), minlength=1)
+    owned, shares = route(member, numbering.firsts, numbers, sizes)
+    totals = np.bincount(owned, shares, minlength=1)
     size, number = max(member.share((int(totals.max()), -int(totals.argmax() + numbering.firsts[member.rank]))))
     return Components(int(numbering.firsts[-1]), -number, size)
 

@@ -40,7 +40,8 @@ def _grow_clusters(member: Member, rows: RankedRows) -> tuple[np.ndarray, int]:
     settled = labels != _UNREACHED
     while any(member.share(len(frontier))):
         offers = _offers(rows.adjacency.indptr, rows.adjacency.indices, frontier, labels, settled, first)
-        frontier = _accept(*route(member, rows.firsts, *offers), labels, settled)
+        targets, offered = route(member, rows.firsts, *offers)
+        frontier = _accept(targets, offered, labels, settled)
     labels[~settled] = seeds[-1]
     return labels, int(seeds[-1]) + 1
 

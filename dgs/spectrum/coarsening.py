@@ -25,7 +25,7 @@ def coarsen(fine: Pencil, protected: int) -> Coarsening:
     """Collective."""
     member = fine.member
     stays = choose_coarse(fine, protected)
-    unmerged = fine.layout_of(fine.each_block(lambda start, stop: np.count_nonzero(stays[start:stop])))
+    unmerged = fine.layout_of(fine.each_block(lambda start, stop: int(stays[start:stop].sum())))
     numbers, layout = unmerged.rows_of(member), _merge_small_blocks(unmerged.starts)
     with_ghosts = interpolation(fine, stays, numbers, layout.rows)
     own = with_ghosts[: fine.halo.owned]

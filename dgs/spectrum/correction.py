@@ -23,7 +23,7 @@ class Corrector:
 
     def __init__(self, cycle: Cycle, space: Subspace) -> None:
         self._cycle, self._pencil, self._values = cycle, space.pencil, space.values
-        self._move, self._weighted = (aligned_zeros(*space.x.shape, cycle.rhs.dtype) for _ in range(2))
+        self._move, self._weighted = (aligned_zeros(len(space.x), space.width, space.dtype) for _ in range(2))
         self._rows = (*space.pencil.local[:2], space.pencil.weights.data.astype(cycle.rhs.dtype))
 
     def deflate(self, space: Subspace) -> None:

@@ -59,7 +59,7 @@ def eliminate(pencil: Pencil, protected: int, smallest: int) -> Substitution | N
     while left > smallest:
         loosest = loosest_nodes(member, [(part.rows, part.diagonal, part.mass) for part in remainders], protected)
         chosen = member.map(lambda pair: pair[0].choose(pair[1]), zip(remainders, loosest, strict=True))
-        count = sum(member.share(sum(np.count_nonzero(marks) for marks in chosen)))
+        count = sum(member.share(sum(int(np.count_nonzero(marks)) for marks in chosen)))
         if count < left * (_WORTHWHILE_ROUND if left < pencil.layout.rows else _WORTHWHILE_FIRST_ROUND):
             break
         member.map(lambda pair: pair[0].remove(pair[1]), zip(remainders, chosen, strict=True))
@@ -166,9 +166,9 @@ def _schur_complement(
     """Only sums of positive terms occur, so weights of any range keep their relative accuracy."""
     removed_at = np.full(count, -1, np.int32)
     room, kept = len(columns) + 1, len(rows)
-    for place in np.flatnonzero(chosen):
-        removed_at[rows[place] - first] = place
-        room += (indptr[place + 1] - indptr[place]) ** 2
+    for gone in np.flatnonzero(chosen):
+        removed_at[rows[gone] - first] = gone
+        room += (indptr[gone + 1] - indptr[gone]) ** 2
         kept -= 1
     new_rows, new_indptr = np.empty(kept, np.int32), np.zeros(kept + 1, np.int32)
     new_diagonal, new_mass = np.empty(kept), np.empty(kept)

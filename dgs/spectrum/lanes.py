@@ -13,7 +13,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
 
 from dgs.spectrum.memory import LANES
 
@@ -21,6 +22,8 @@ _CACHE_LINE = 64
 _SWEEP_WIDTHS = (80, 40, 16, LANES)  # columns that one sweep over a sparse row keeps in registers
 _LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
 _INT32 = ir.IntType(32)
+
+intrinsic: Any = _intrinsic  # its annotations count the typing context, which callers do not pass
 
 
 def aligned_zeros(rows: int, width: int, dtype: Any) -> np.ndarray:

@@ -109,7 +109,7 @@ class Subspace:
         return products
 
     def _solve_projected(self, shares: list[list[Any]]) -> tuple[np.ndarray, np.ndarray, bool]:
-        gram, cross = sum(part for share in shares for part in share)
+        gram, cross = np.sum([part for share in shares for part in share], axis=0)
         if not np.isfinite(gram + cross).all():
             return self.values, np.eye(self.width), False
         locked, free = slice(self.locked), slice(self.locked, None)
