@@ -37,10 +37,9 @@ def dgs_solver(weights, operator, k, goal):
         return basis.eigenvalues * (-1 if operator == "adjacency" else 1), basis.to_array()
 
 
-def dense(weights, operator, k, goal):
+def dense(weights, operator, k, goal, driver):
     matrix = lowest_first(weights, operator)[0].toarray(order="F")
-    values, vectors = scipy.linalg.eigh(matrix, driver="evd", overwrite_a=True, check_finite=False)
-    return values[:k], vectors[:, :k]
+    return scipy.linalg.eigh(matrix, subset_by_index=(0, k - 1), driver=driver, overwrite_a=True, check_finite=False)
 
 
 def eigsh_plain(weights, operator, k, goal):
@@ -125,7 +124,8 @@ def slepc(weights, operator, k, goal, package=None):
 
 SOLVERS = {
     "dgs": dgs_solver,
-    "lapack": dense,
+    "lapack-evr": lambda *arguments: dense(*arguments, driver="evr"),
+    "lapack-evx": lambda *arguments: dense(*arguments, driver="evx"),
     "eigsh": eigsh_plain,
     "eigsh-invert": eigsh_shift_invert,
     "lobpcg-amg": lobpcg_amg,
@@ -157,7 +157,7 @@ def warm_up(solver, operator):
     """Imports and cached kernels load outside the clock, for every solver alike."""
     side = sparse.diags_array([np.ones(74)] * 2, offsets=[-1, 1])
     grid = sparse.csr_array(sparse.kronsum(side, side))
-    small = grid if solver != "lapack" else grid[:300, :300]
+    small = grid[:300, :300] if solver.startswith("lapack") else grid
     goal = Goal(1e-3, -4 if operator == "adjacency" else 0, 0)
     SOLVERS[solver](small, operator, 4, goal)
 

@@ -46,9 +46,7 @@ class SmallPencil:
             # Sunk below the rest of the spectrum, they cannot mix with eigenvalues that are merely tiny.
             matrix -= (matrix.diagonal().max() or 1) * null.astype(dtype) @ null.T.astype(dtype)
         # Divide and conquer wins unless few vectors are wanted.
-        options = (
-            {"subset_by_index": (0, count - 1), "driver": "evx"} if 20 * count < len(matrix) else {"driver": "evd"}
-        )
+        options = {"subset_by_index": (0, count - 1), "driver": "evx"} if 4 * count < len(matrix) else {"driver": "evd"}
         if self.coupling is not None:
             options = {"b": self._symmetric_mass().astype(dtype).toarray(order="F"), "driver": "gvd"}
         values, vectors = scipy.linalg.eigh(matrix, overwrite_a=True, check_finite=False, **options)

@@ -14,9 +14,9 @@ from dgs.spectrum.pencil import Pencil, join
 from dgs.spectrum.protection import loosest_nodes
 from dgs.spectrum.substitution import Factor, Substitution
 
-_MAX_DEGREE = 6
+_MAX_DEGREE = 8
 _WORTHWHILE_FIRST_ROUND = 0.2  # share of the nodes; a level of its own has a cost
-_WORTHWHILE_ROUND = 0.08
+_WORTHWHILE_ROUND = 0.06
 
 
 @dataclass(eq=False)

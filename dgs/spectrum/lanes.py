@@ -20,6 +20,7 @@ from dgs.spectrum.memory import LANES
 
 _CACHE_LINE = 64
 _SWEEP_WIDTHS = (80, 40, 16, LANES)  # columns that one sweep over a sparse row keeps in registers
+_REGISTER_LANES = 16
 _LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
 _INT32 = ir.IntType(32)
 
@@ -132,23 +133,29 @@ def gather(
     """
 
     def sweep(call: _Call, column: Any, count: int) -> None:
-        builder, lanes = call.builder, _Lanes(x.dtype, count)
+        builder = call.builder
         last = builder.sub(call.array(3).nitems, cgutils.intp_t(1))
+        # One sum for each register: LLVM would take a wider vector of odd length apart into scalars.
+        offsets = range(0, count, _REGISTER_LANES)
+        parts = [_Lanes(x.dtype, min(_REGISTER_LANES, count - offset)) for offset in offsets]
+        columns = [builder.add(column, cgutils.intp_t(offset)) for offset in offsets]
+        sums = [cgutils.alloca_once_value(builder, lanes.llvm(None)) for lanes in parts]
 
-        def address(entry: Any) -> Any:
-            source = call.context.cast(builder, call.element(3, entry), indices.dtype, types.intp)
-            return call.address(2, source, column, count)
+        def row_of(entry: Any) -> Any:
+            return call.context.cast(builder, call.element(3, entry), indices.dtype, types.intp)
 
-        running = cgutils.alloca_once_value(builder, lanes.llvm(None))
         with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
             ahead = builder.add(loop.index, builder.mul(call.index(7), cgutils.intp_t(_LOOK_AHEAD)))
             ahead = builder.select(builder.icmp_unsigned("<", ahead, last), ahead, last)
-            call.prefetch(address(ahead), count * x.dtype.bitwidth // 8)
-            weight = call.convert(call.element(4, loop.index), weights.dtype, lanes)
-            term = builder.fmul(weight, builder.load(address(loop.index), align=4), flags=["contract"])
-            builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
-        result = call.convert(builder.load(running), lanes, _Lanes(total.dtype, count))
-        builder.store(result, call.address(0, call.index(1), column, count), align=4)
+            call.prefetch(call.address(2, row_of(ahead), column), count * x.dtype.bitwidth // 8)
+            source, weight = row_of(loop.index), call.element(4, loop.index)
+            for lanes, at, running in zip(parts, columns, sums, strict=True):
+                values = builder.load(call.address(2, source, at, lanes.count), align=4)
+                term = builder.fmul(call.convert(weight, weights.dtype, lanes), values, flags=["contract"])
+                builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        for lanes, at, running in zip(parts, columns, sums, strict=True):
+            result = call.convert(builder.load(running), lanes, _Lanes(total.dtype, lanes.count))
+            builder.store(result, call.address(0, call.index(1), at, lanes.count), align=4)
 
     def generate(*arguments: Any) -> None:
         call = _Call(*arguments)

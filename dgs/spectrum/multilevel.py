@@ -4,6 +4,8 @@ Low-degree nodes are eliminated, multigrid coarsens the rest, and a dense solve 
 vectors. They are refined on the reduced graph and then on the whole one, by X -= (A - λM)⁻¹R and Rayleigh-Ritz.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dgs.runtime.machine import release_freed_memory
@@ -19,16 +21,17 @@ from dgs.spectrum.substitution import Substitution
 
 _COARSEST_PER_COLUMN = 14
 _PROTECTED_PER_COLUMN = 3
+_KEPT_PER_COLUMN = 30
 _MAX_COARSEST = 12_000
 _PATIENCE = 10  # steps in which the residual must halve
-_REDUCED_SLACK = 5  # the reduced graph only approximates the whole, so more accuracy on it is wasted
+_REDUCED_TOL = 1.5e-2  # the reduced graph only approximates the whole, so more accuracy on it is wasted
 _MAX_EFFORT = 4
 
 
 def solve_multilevel(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     """Collective."""
     sizes = _PROTECTED_PER_COLUMN * goal.width, _COARSEST_PER_COLUMN * goal.width
-    if substitution := eliminate(pencil, *sizes):
+    if substitution := eliminate(pencil, _KEPT_PER_COLUMN * goal.width, sizes[1]):
         try:
             return _solve(pencil, substitution, goal, sizes)
         except Stalled:  # elimination is exact only for eigenvalues far below the pivots
@@ -50,16 +53,18 @@ def _solve(
     space = Subspace(top, coarsest.values[: goal.width], dtype, cycle.rhs)
     space.add(1, cycle.coarse_modes())
     space.lock_null_vectors(goal.nullity)
-    refiner = _Refiner(goal, cycle, space)
-    residuals = refiner.refine(space, None, _REDUCED_SLACK if substitution else 1)
+    refiner = _Refiner(cycle, space)
+    residuals = refiner.refine(space, None, replace(goal, tol=max(goal.tol, _REDUCED_TOL)) if substitution else goal)
     if substitution:
         refiner.corrector.deflate(space)
+        substitution.narrow(dtype)
+        release_freed_memory()
         reduced, space = space, Subspace(pencil, space.values, dtype)
-        substitution.prolong(reduced.x, space, correcting=False)
+        substitution.prolong(reduced.x, space, space.values, correcting=False)
         space.lock_null_vectors(goal.nullity)
         # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
-        refiner.correct(space, substitution, 1)
-        residuals = refiner.refine(space, substitution, 1)
+        refiner.correct(space, substitution, goal, shifted=0, plain=4)
+        residuals = refiner.refine(space, substitution, goal)
     return space, Outcome(space.values, residuals, "multilevel", refiner.corrections)
 
 
@@ -79,19 +84,19 @@ def _hierarchy(top: Pencil, protected: int, smallest: int) -> list[Coarsening]:
 
 
 class _Refiner:
-    def __init__(self, goal: Goal, cycle: Cycle, top: Subspace) -> None:
-        self._goal, self._top, self._rhs = goal, top, cycle.rhs
+    def __init__(self, cycle: Cycle, top: Subspace) -> None:
+        self._top, self._rhs = top, cycle.rhs
         self._effort = 1.0  # grows when corrections achieve less than they should
         self.corrector = Corrector(cycle, top)
         self.corrections = 0
 
-    def refine(self, space: Subspace, substitution: Substitution | None, slack: float) -> np.ndarray:
-        """Improve X until its residuals, which are returned, are within `slack` times the goal."""
+    def refine(self, space: Subspace, substitution: Substitution | None, goal: Goal) -> np.ndarray:
+        """Improve X until its residuals, which are returned, are within the goal."""
         member, nodes = space.pencil.member, space.pencil.layout.rows
         history: list[float] = []
         while True:
             residuals = space.measure()
-            excess = self._goal.excess(space.values, residuals) / slack
+            excess = goal.excess(space.values, residuals)
             history.append(excess)
             member.progress(f"basis: residual {excess:.3g} times the goal, on {nodes:,} nodes")
             if excess <= 1 and len(history) > 1:
@@ -101,14 +106,14 @@ class _Refiner:
             if len(history) > 2 and excess > history[-2] / 3:
                 self._effort = min(1.5 * self._effort, _MAX_EFFORT)
             if excess > 1:
-                self.correct(space, substitution, excess)
+                # Shifts help only once X has been through Rayleigh-Ritz here. Beside substitutions, cycles are cheap.
+                shifted = 0 if len(history) == 1 else 2 if excess < 100 else 4
+                plain = 2 if shifted and not substitution else 4
+                self.correct(space, substitution, goal, round(self._effort * shifted), round(self._effort * plain))
             space.rayleigh_ritz()
 
-    def correct(self, space: Subspace, substitution: Substitution | None, excess: float) -> None:
-        # The first values are far too high to shift by.
-        cycles = (0, 4) if self.corrections == 0 else (2, 2) if excess < 100 else (4, 2)
-        shifted, plain = (round(self._effort * count) for count in cycles)
-        shifts = np.clip(space.values, 0, abs(space.values[self._goal.k - 1]))
+    def correct(self, space: Subspace, substitution: Substitution | None, goal: Goal, shifted: int, plain: int) -> None:
+        shifts = np.clip(space.values, 0, abs(space.values[goal.k - 1]))
         if substitution:
             substitution.restrict(space, self._rhs)
             self._top.x[:] = 0
@@ -116,5 +121,5 @@ class _Refiner:
             self.corrector.deflate(space)
         self.corrector.subtract_solution(self._top, shifts, shifted, plain, self._effort**1.5)
         if substitution:
-            substitution.prolong(self._top.x, space, correcting=True)
+            substitution.prolong(self._top.x, space, shifts * (shifted > 0), correcting=True)
         self.corrections += 1

@@ -11,6 +11,7 @@ Every coarse level of the multilevel solver is a pencil too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from scipy.sparse import csr_array
 from dgs.graph.halo import Halo, stack_rows
 from dgs.runtime.blocks import Block
 from dgs.runtime.layout import Layout
-from dgs.runtime.team import Member, Result
+from dgs.runtime.team import Member
 
 
 @dataclass(eq=False)
@@ -38,6 +39,8 @@ class Pencil:
     def __post_init__(self) -> None:
         self.first = self.layout.rows_of(self.member).start
         self.spans = self.layout.spans_of(self.member)
+        # Not a method, so that whoever keeps it does not keep the matrix too.
+        self.each_block = partial(_each_block, self.member, self.spans)
         self.halo = Halo(self.member, self.layout.first_rows(self.member.size), self.weights.indices)
         self.local = self.weights.indptr, self.halo.columns, self.weights.data  # CSR, in the halo's numbering
 
@@ -52,10 +55,6 @@ class Pencil:
     def layout_of(self, counts: list[int]) -> Layout:
         """Collective: the layout of a level that keeps `counts` rows of the member's blocks."""
         return Layout(np.cumsum([0, *(count for share in self.member.share(counts) for count in share)]))
-
-    def each_block(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
-        """`function(start, stop, *arguments)` for the member's blocks, on its threads."""
-        return self.member.map(lambda span: function(*span, *arguments), self.spans)
 
     def total(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Collective: the sum of `each_block` over all blocks, in block order."""
@@ -74,6 +73,13 @@ class Pencil:
         """Collective: the infinity norm of the symmetric operator that the pencil stands for."""
         root = np.sqrt(self.mass)
         return self.largest(abs(self.diagonal) / self.mass + self.weigh(1 / root) / root)
+
+
+def _each_block(
+    member: Member, spans: list[tuple[int, int]], function: Callable[..., Any], *arguments: Any
+) -> list[Any]:
+    """`function(start, stop, *arguments)` for the member's blocks, on its threads."""
+    return member.map(lambda span: function(*span, *arguments), spans)
 
 
 def join(parts: list[np.ndarray], dtype: Any = np.float64) -> np.ndarray:

@@ -31,6 +31,11 @@ class Substitution:
         self._factors = factors
         self._thread = threading.local()
 
+    def narrow(self, dtype: type) -> None:
+        """Keep the factors in no more than the working precision."""
+        for block, factor in enumerate(self._factors):
+            self._factors[block] = Factor(*(part.astype(dtype) if part.dtype == float else part for part in factor))
+
     def restrict(self, space: Subspace, target: np.ndarray) -> None:
         """Collective: the residual of X, after forward substitution, on the reduced graph."""
 
@@ -41,17 +46,18 @@ class Substitution:
         space.pencil.halo.refresh(space.x)
         space.pencil.member.map(forward, range(len(self._factors)))
 
-    def prolong(self, reduced: np.ndarray, space: Subspace, correcting: bool) -> None:
+    def prolong(self, reduced: np.ndarray, space: Subspace, shifts: np.ndarray, correcting: bool) -> None:
         """X += `reduced`, interpolated. When `correcting`, eliminated rows also lose their own share of the residual.
 
-        That share depends only on rows of the same block, so other blocks may change meanwhile.
+        That share depends only on rows of the same block, so other blocks may change meanwhile. `shifts` must be those
+        that `reduced` was solved with, or each kept node is left with the residual of all the mass that hangs on it.
         """
-        shifts = np.maximum(space.values, 0).astype(space.dtype)[None]
+        row = shifts.astype(space.dtype)[None]
 
         def backward(block: int) -> None:
             start, stop = self.reduced.spans[block]
             rows = self._forward(space, block) if correcting else self._buffer(space)
-            _backward(*self._factors[block], reduced[start:stop], -1.0 * correcting, shifts, rows)
+            _backward(*self._factors[block], reduced[start:stop], -1.0 * correcting, row, rows)
             space.add_to_block(*space.pencil.spans[block], 1, rows)
 
         space.pencil.member.map(backward, range(len(self._factors)))
