@@ -3,7 +3,8 @@
 python scripts/check_roads.py NE.gr.xz FOLDER
 
 Saves the graph as Parquet in FOLDER, and runs `dgs sample` and `dgs reconstruct` in process and on two workers. The
-signals are drawn, and the results read, with NumPy and Arrow alone.
+signals are drawn, and the results read, with NumPy and Arrow alone. Last, it times SciPy's shift-invert `eigsh` on the
+basis alone, for comparison with the whole of `dgs sample`.
 """
 
 import argparse
@@ -13,9 +14,11 @@ import sys
 import time
 from pathlib import Path
 
+import bench_basis
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from scipy.sparse import save_npz
 
 NOISE_VARIANCE = 0.01
 
@@ -68,6 +71,16 @@ def check(graph: Path, folder: Path, options: argparse.Namespace, flags: list[st
     return picks.tolist()
 
 
+def time_eigsh(graph: Path, folder: Path, k: int) -> None:
+    row, matrix = bench_basis.Row(graph.name, k, "laplacian", ()), folder / "weights.npz"
+    save_npz(matrix, bench_basis.weights_of(row, graph.parent), compressed=False)
+    values = pq.read_table(folder / "run" / "eigenvalues.parquet")["eigenvalue"].to_numpy()
+    allowed = bench_basis.TOLERANCE * values[-1]
+    report = bench_basis.run(sys.executable, "eigsh-invert", matrix, row, residual=allowed)
+    print("the basis alone:")
+    bench_basis.judge("eigsh-invert", report, allowed, values)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("graph", type=Path)
@@ -82,7 +95,8 @@ def main() -> None:
     dgs("info", options.graph, "-o", graph)
     if check(graph, options.folder, options, []) != check(graph, options.folder, options, ["--workers", "2"]):
         sys.exit("the two runs disagree on the picks")
-    print("the picks are the same")
+    print("the picks are the same", flush=True)
+    time_eigsh(graph, options.folder, options.k)
 
 
 if __name__ == "__main__":

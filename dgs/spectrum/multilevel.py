@@ -19,9 +19,8 @@ from dgs.spectrum.pencil import Pencil
 from dgs.spectrum.subspace import Subspace
 from dgs.spectrum.substitution import Substitution
 
-_COARSEST_PER_COLUMN = 14
-_PROTECTED_PER_COLUMN = 3
-_KEPT_PER_COLUMN = 30
+# Nodes for each column of X: at most on the coarsest level, and protected from coarsening and from elimination.
+_COARSEST_PER_COLUMN, _PROTECTED_PER_COLUMN, _KEPT_PER_COLUMN = 14, 3, 30
 _MAX_COARSEST = 12_000
 _PATIENCE = 10  # steps in which the residual must halve
 _REDUCED_TOL = 1.5e-2  # the reduced graph only approximates the whole, so more accuracy on it is wasted

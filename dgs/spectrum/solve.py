@@ -17,6 +17,7 @@ from dgs.spectrum.pencil import Pencil, graph_pencil
 
 OPERATORS = ("laplacian", "normalized", "adjacency")
 _HUB_LIKE_CUT = 0.3  # share of the edges that join different blocks
+_WIDE_SPREAD = 1.5  # standard deviation of the weights, in powers of ten
 _DENSE_AS_LAST_RESORT = 8000
 
 
@@ -112,16 +113,28 @@ def _solve_iteratively(member: Member, goal: Goal, forced: str | None) -> Outcom
 
 
 def _solver_order(pencil: Pencil) -> list[str]:
-    """Multigrid fills in where no order keeps edges within blocks, and there a filter converges quickly."""
+    """Multigrid fills in where no order keeps edges within blocks, and there a filter converges quickly.
+
+    That is, unless the weights differ so much that the strong ones form a thin graph of their own.
+    """
     if pencil.components is None:
         return ["filtered"]
+    indptr, columns, weights = pencil.local
 
-    def count(start: int, stop: int) -> np.ndarray:
-        columns = pencil.halo.columns[pencil.weights.indptr[start] : pencil.weights.indptr[stop]]
-        return np.array([np.count_nonzero((columns < start) | (columns >= stop)), len(columns)])
+    def count_cut(start: int, stop: int) -> np.ndarray:
+        ends = columns[indptr[start] : indptr[stop]]
+        return np.array([np.count_nonzero((ends < start) | (ends >= stop)), len(ends)])
 
-    cut, entries = pencil.total(count)
-    return ["filtered", "multilevel"] if cut > _HUB_LIKE_CUT * entries else ["multilevel", "filtered"]
+    def sum_decades(start: int, stop: int) -> np.ndarray:
+        decades = np.log10(np.maximum(weights[indptr[start] : indptr[stop]], np.finfo(float).tiny))
+        return np.array([decades.sum(), (decades**2).sum()])
+
+    cut, entries = pencil.total(count_cut)
+    if cut > _HUB_LIKE_CUT * entries:
+        mean, mean_square = pencil.total(sum_decades) / entries
+        if mean_square - mean**2 < _WIDE_SPREAD**2:
+            return ["filtered", "multilevel"]
+    return ["multilevel", "filtered"]
 
 
 def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
@@ -142,6 +155,6 @@ def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
         doubt = min(goal.requested(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
         if values[k] - values[k - 1] <= max(goal.rounding, doubt):
             warn(
-                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that --tol cannot tell apart, "
-                "so the basis is one of several that are equally valid. Choose a -k that takes all copies or none."
+                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that --tol cannot tell "
+                "apart, so the basis is one of several equally valid ones. Choose a -k that takes all copies or none."
             )

@@ -129,6 +129,19 @@ def test_weights_over_twelve_orders_of_magnitude(name, operator):
     np.testing.assert_allclose(spectrum.eigenvalues, expected, atol=2e-3 * expected[-1] + 1e-15 * matrix.max())
 
 
+def test_the_solver_is_chosen_from_the_graph():
+    hubs = gallery.preferential_attachment(6000)
+    graphs = gallery.road_like(800), gallery.road_like(6000), hubs, reweighted(hubs, 6)
+    assert [solve(weights, 8)[0].solver for weights in graphs] == ["dense", "multilevel", "filtered", "multilevel"]
+
+
+def test_many_components_with_close_eigenvalues():
+    lengths = range(300, 900, 25)
+    expected = np.sort(np.concatenate([grid_spectrum([length], False) for length in lengths]))[:64]
+    spectrum, _ = solve(shuffled(block_diag([gallery.path(length) for length in lengths])), 64)
+    np.testing.assert_allclose(spectrum.eigenvalues, expected, atol=1e-3 * expected[-1])
+
+
 def test_null_vectors_are_exact():
     weights = block_diag([gallery.grid(50, 50), gallery.path(3000)], format="csr")
     spectrum, u = solve(weights, 5)
