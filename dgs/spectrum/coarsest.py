@@ -27,8 +27,9 @@ class Coarsest:
         self._vectors = np.ascontiguousarray(vectors.T / np.sqrt(small.mass), vectors.dtype)
         return np.maximum(values, np.finfo(values.dtype).eps * values[-1])
 
-    def modes(self, target: np.ndarray) -> None:
-        self._scatter(self._vectors[: self._width].T if self.pencil.member.rank == 0 else None, target)
+    def modes(self, first: int, target: np.ndarray) -> None:
+        """`width` eigenvectors from number `first` on."""
+        self._scatter(self._vectors[first : first + self._width].T if self.pencil.member.rank == 0 else None, target)
 
     def solve(self, rhs: np.ndarray, shifts: np.ndarray, target: np.ndarray) -> None:
         """The sum of v vᵀ rhs / (μ - shift) over the pairs beyond the block.

@@ -58,9 +58,9 @@ class Cycle:
         self._rhs, self._solution, self._spare = ([aligned_zeros(n, width, dtype) for n in rows] for _ in range(3))
         self.rhs, self.spare = self._rhs[0], self._spare[0]
 
-    def coarse_modes(self) -> np.ndarray:
-        """The coarsest level's lowest eigenvectors, interpolated to the top."""
-        self._coarsest.modes(self._solution[-1])
+    def coarse_modes(self, first: int = 0) -> np.ndarray:
+        """The coarsest level's eigenvectors from number `first` on, interpolated to the top."""
+        self._coarsest.modes(first, self._solution[-1])
         for depth, level in reversed(list(enumerate(self._levels))):
             level.up.multiply(self._solution[depth + 1], self._solution[depth])
         return self._solution[0]

@@ -28,9 +28,12 @@ class Goal:
         last = values[self.k - 1]
         return float(self.tol * min(abs(last), abs(last - values[0])))
 
+    def allowed(self, values: np.ndarray) -> float:
+        return max(self.requested(values), self.rounding, float(np.finfo(float).tiny))
+
     def excess(self, values: np.ndarray, residuals: np.ndarray) -> float:
         """The worst of the first k residuals over what is allowed: at most 1 when the goal is met."""
-        return float(residuals[: self.k].max() / max(self.requested(values), self.rounding, np.finfo(float).tiny))
+        return float(residuals[: self.k].max() / self.allowed(values))
 
     @property
     def width(self) -> int:

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
-from dgs.spectrum.pencil import Pencil
-from dgs.spectrum.protection import loosest_nodes
+from dgs.spectrum.pencil import Pencil, join
+from dgs.spectrum.protection import jittered, loosest_nodes
 
 _STRONG = 0.25  # a node may go if its ties to nodes that stay add up to this share of its strongest tie
 _STENCIL = 4  # coarse nodes that one node is interpolated from, at most
@@ -14,16 +14,18 @@ _SWEEPS = 2
 
 
 def choose_coarse(fine: Pencil, protected: int) -> np.ndarray:
-    """Collective: which of the member's nodes stay. Each block decides alone, its most influential nodes first."""
-    (stays,) = loosest_nodes(
-        fine.member, [(fine.first + np.arange(len(fine.mass)), fine.diagonal, fine.mass)], protected
-    )
-    rows, degrees = fine.local, fine.halo.extend(fine.diagonal)
+    """Collective: which of the member's nodes stay.
 
-    def choose(start: int, stop: int) -> None:
-        _choose(start, np.argsort(-_influence(start, stop, *rows, degrees), kind="stable"), *rows, stays)
-
-    fine.each_block(choose)
+    A node that is more influential than all that it is strongly tied to stays for certain, and other blocks can count
+    on it. Each block then decides alone on its other nodes, the most influential first.
+    """
+    numbers = fine.first + np.arange(len(fine.mass))
+    (certain,) = loosest_nodes(fine.member, [(numbers, fine.diagonal, fine.mass)], protected)
+    rows = fine.local
+    influence = jittered(join(fine.each_block(_influence, *rows, fine.halo.extend(fine.diagonal))), numbers)
+    fine.each_block(_mark_leaders, *rows, fine.halo.extend(influence), certain)
+    stays, certain = certain.copy(), fine.halo.extend(certain)
+    fine.each_block(lambda start, stop: _choose(start, np.argsort(-influence[start:stop]), *rows, certain, stays))
     return stays
 
 
@@ -50,7 +52,7 @@ def _influence(
     start: int, stop: int, indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray, degrees: np.ndarray
 ) -> np.ndarray:
     """How much of its neighbours' weight rests on each node."""
-    influence = np.zeros(stop - start, np.float32)
+    influence = np.zeros(stop - start)
     for row in range(start, stop):
         for entry in range(indptr[row], indptr[row + 1]):
             influence[row - start] += weights[entry] / degrees[columns[entry]]
@@ -58,15 +60,40 @@ def _influence(
 
 
 @kernel
+def _mark_leaders(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    influence: np.ndarray,
+    certain: np.ndarray,
+) -> None:
+    for row in range(start, stop):
+        strongest = upward = 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            strongest = max(strongest, weights[entry])
+            upward = max(upward, weights[entry] * (influence[columns[entry]] > influence[row]))
+        certain[row] |= upward <= _STRONG * strongest
+
+
+@kernel
 def _choose(
-    start: int, order: np.ndarray, indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray, stays: np.ndarray
+    start: int,
+    order: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    certain: np.ndarray,
+    stays: np.ndarray,
 ) -> None:
     for place in order:
         row, support, strongest = start + place, 0.0, 0.0
         for entry in range(indptr[row], indptr[row + 1]):
-            strongest = max(strongest, weights[entry])
-            if start <= columns[entry] < start + len(order):
-                support += max(weights[entry], 0) * stays[columns[entry]]
+            other, strongest = columns[entry], max(strongest, weights[entry])
+            support += max(weights[entry], 0) * (
+                stays[other] if start <= other < start + len(order) else certain[other]
+            )
         stays[row] |= support <= _STRONG * strongest
 
 

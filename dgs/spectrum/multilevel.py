@@ -25,11 +25,13 @@ _MAX_COARSEST = 12_000
 _PATIENCE = 10  # steps in which the residual must halve
 _REDUCED_TOL = 1.5e-2  # the reduced graph only approximates the whole, so more accuracy on it is wasted
 _MAX_EFFORT = 4
+_FRUITLESS_SCOUTINGS = 3
 
 
 def solve_multilevel(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     """Collective."""
-    sizes = _PROTECTED_PER_COLUMN * goal.width, _COARSEST_PER_COLUMN * goal.width
+    # A wide block gets relatively fewer coarsest nodes, whose cost is cubic.
+    sizes = _PROTECTED_PER_COLUMN * goal.width, min(_COARSEST_PER_COLUMN * goal.width, 1200 + 5 * goal.width)
     if substitution := eliminate(pencil, _KEPT_PER_COLUMN * goal.width, sizes[1]):
         try:
             return _solve(pencil, substitution, goal, sizes)
@@ -53,7 +55,10 @@ def _solve(
     space.add(1, cycle.coarse_modes())
     space.lock_null_vectors(goal.nullity)
     refiner = _Refiner(cycle, space)
-    residuals = refiner.refine(space, None, replace(goal, tol=max(goal.tol, _REDUCED_TOL)) if substitution else goal)
+    top_goal = replace(goal, tol=max(goal.tol, _REDUCED_TOL)) if substitution else goal
+    residuals = refiner.refine(space, None, top_goal)
+    if _scout(space, refiner, cycle, coarsest.values, top_goal):
+        residuals = refiner.refine(space, None, top_goal)
     if substitution:
         refiner.corrector.deflate(space)
         substitution.narrow(dtype)
@@ -65,6 +70,37 @@ def _solve(
         refiner.correct(space, substitution, goal, shifted=0, plain=4)
         residuals = refiner.refine(space, substitution, goal)
     return space, Outcome(space.values, residuals, "multilevel", refiner.corrections)
+
+
+def _scout(space: Subspace, refiner: "_Refiner", cycle: Cycle, coarse_values: np.ndarray, goal: Goal) -> bool:
+    """Look for eigenvalues that the coarsest level ranked too far back, and say whether that changed X.
+
+    It overrates some eigenvalues more than others. While the worst overrating seen would bring a further coarse mode
+    among the first k, the spare columns try such modes in turn.
+    """
+    k, free = goal.k, slice(goal.nullity, goal.k)
+    shares = space.turned[:, free] ** 2
+    ratings = coarse_values[: space.width] @ shares / shares.sum(axis=0)
+    overrating = (ratings / np.maximum(space.values[free], goal.rounding)).max(initial=0)
+    # Members must agree on it to the last bit.
+    overrating = space.pencil.member.share(overrating)[0]
+    tried, fruitless = space.width, 0
+    while fruitless < _FRUITLESS_SCOUTINGS and tried < len(coarse_values):
+        before = space.values[:k]
+        if coarse_values[tried] >= overrating * (before[-1] - goal.allowed(before)):
+            break
+        if tried + space.width > len(coarse_values):
+            raise Stalled("the coarse levels rank the eigenvalues too poorly")
+        space.pencil.member.progress("basis: checking that no eigenvalue is skipped")
+        space.x[:, k:] = cycle.coarse_modes(tried)[: len(space.x), : space.width - k]
+        space.values = np.concatenate([before, coarse_values[tried : tried + space.width - k]])
+        for shifted, plain in ((0, 4), (2, 2)):
+            space.measure()
+            refiner.correct(space, None, goal, shifted, plain)
+            space.rayleigh_ritz()
+        fruitless = 0 if (before - space.values[:k]).max() > goal.allowed(before) / 10 else fruitless + 1
+        tried += space.width - k
+    return tried > space.width
 
 
 def _hierarchy(top: Pencil, protected: int, smallest: int) -> list[Coarsening]:

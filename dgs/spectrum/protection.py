@@ -9,7 +9,7 @@ import numpy as np
 
 from dgs.runtime.team import Member
 
-_TIE_BREAK = np.pi  # its multiples' fractional parts are spread out and never equal
+_TIE_BREAK = (5**0.5 - 1) / 2  # its multiples' fractional parts are spread out and never equal
 
 
 def loosest_nodes(member: Member, parts: list[tuple[np.ndarray, ...]], count: int) -> list[np.ndarray]:
@@ -17,14 +17,19 @@ def loosest_nodes(member: Member, parts: list[tuple[np.ndarray, ...]], count: in
 
     def stiffness(part: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
         rows, degrees, masses = part
-        noise = rows * _TIE_BREAK
-        values = degrees / masses * (1 + 1e-3 * (noise - np.floor(noise)))
+        values = jittered(degrees / masses, rows)
         return values, _lowest(values, count)
 
     measured = member.map(stiffness, parts)
     lowest = _lowest(np.concatenate([np.empty(0), *(lowest for _, lowest in measured)]), count)
     threshold = _lowest(np.concatenate(member.share(lowest)), count).max()
     return [values <= threshold for values, _ in measured]
+
+
+def jittered(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Values changed a little, so that ties fall the same way on any team."""
+    noise = rows * _TIE_BREAK
+    return values * (1 + 1e-3 * (noise - np.floor(noise)))
 
 
 def _lowest(values: np.ndarray, count: int) -> np.ndarray:

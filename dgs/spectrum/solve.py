@@ -17,7 +17,7 @@ from dgs.spectrum.pencil import Pencil, graph_pencil
 
 OPERATORS = ("laplacian", "normalized", "adjacency")
 _HUB_LIKE_CUT = 0.3  # share of the edges that join different blocks
-_WIDE_SPREAD = 1.5  # standard deviation of the weights, in powers of ten
+_WIDE_SPREAD = 0.5  # standard deviation of the weights, in powers of ten
 _DENSE_AS_LAST_RESORT = 8000
 
 

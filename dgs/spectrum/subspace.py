@@ -29,6 +29,7 @@ class Subspace:
         self._residual = residual
         self.locked = 0  # leading columns that are null vectors, and stay as they are
         self.width = len(values)
+        self.turned = np.eye(self.width)  # the product of all rotations: where each column comes from
         self.x = aligned_zeros(pencil.halo.size, self.width, np.float64)
         self._chunk = max(_CHUNK_ENTRIES // self.width, 512)
 
@@ -72,6 +73,7 @@ class Subspace:
             shares = self.pencil.each_block(self._project)
             values, rotation, sound = self.pencil.member.decide(shares, self._solve_projected)
             self.pencil.each_block(self._rotate, rotation)
+            self.turned = self.turned @ rotation
             if sound:
                 self.values = values
                 return

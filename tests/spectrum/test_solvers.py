@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 import pytest
-from scipy.sparse import block_diag, csr_array, diags_array, triu
+from scipy.sparse import block_diag, csr_array, diags_array, eye_array, triu
+from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
 from dgs.graph import gallery
@@ -133,6 +134,15 @@ def test_the_solver_is_chosen_from_the_graph():
     hubs = gallery.preferential_attachment(6000)
     graphs = gallery.road_like(800), gallery.road_like(6000), hubs, reweighted(hubs, 6)
     assert [solve(weights, 8)[0].solver for weights in graphs] == ["dense", "multilevel", "filtered", "multilevel"]
+
+
+def test_eigenvalues_that_the_coarse_levels_overrate_are_found():
+    """Modes on a few nodes are rated exactly, and push those that spread over the hubs out of the first block."""
+    weights = reweighted(gallery.preferential_attachment(9000, 2), 1.5)
+    laplacian = operator_matrix(weights, "laplacian").tocsc()
+    factor = splu(laplacian + 0.1 * eye_array(9000), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+    expected = np.sort(eigsh(laplacian, 70, sigma=-0.1, OPinv=LinearOperator(laplacian.shape, factor.solve))[0])[:64]
+    np.testing.assert_allclose(solve(weights, 64)[0].eigenvalues, expected, atol=1e-3 * expected[-1])
 
 
 def test_many_components_with_close_eigenvalues():
