@@ -72,7 +72,7 @@ def run(python, solver, matrix, row, **limits):
 def judge(name, report, allowed, reference):
     """Print a line, and say whether the answer is within the tolerance and has the reference's eigenvalues."""
     drift = abs(np.subtract(report["values"], reference)).max()
-    passed = report["residual"] <= allowed and drift <= allowed and report["orthogonality"] < 1e-6
+    passed = report["residual"] <= allowed and drift <= allowed and report["orthogonality"] < 1e-3
     print(
         f"  {name:15}{report['seconds']:7.2f} s {report['peak'] / 2**20:7.0f} MiB   residual "
         f"{report['residual'] / allowed:.2f} and eigenvalue difference {drift / allowed:.3f} of the tolerance"

@@ -192,14 +192,16 @@ def _warn(model: Model, fitted: _Fit, outliers: list[Outlier], names: list[str],
             + (" They were dropped." if dropped else " Check the sensors, or give --drop-outliers.")
         )
     freedom = np.maximum(fitted.freedom, 1)
+    # A calibration below 1 narrows the intervals at other nodes. It does not say that signals themselves vary less.
+    misfit = fitted.solution.misfit * min(model.facts.get("calibration", 1), 1)
     if smooth:
         if (rough := (fitted.levels > 1) & (freedom >= 20)).mean() > 0.5:
             warn(
                 f"The readings of {signals(rough)} are hardly smooth on this graph, so the result is little better than"
                 " their mean. Check the edges and --weights, or learn the model from --history."
             )
-    elif (wild := fitted.solution.misfit > np.maximum(chdtri(freedom, 1e-4), 3 * freedom)).mean() > 0.25:
-        factor = np.sqrt(np.median((fitted.solution.misfit / freedom)[wild]))
+    elif (wild := misfit > np.maximum(chdtri(freedom, 1e-4), 3 * freedom)).mean() > 0.25:
+        factor = np.sqrt(np.median((misfit / freedom)[wild]))
         way_out = "raise --noise-variance or -k, or use the default model" if model.bandlimited else "renew --history"
         warn(
             f"The readings of {signals(wild)} do not fit the model: they stray {factor:.3g} times as far as it expects,"

@@ -92,7 +92,6 @@ def test_sampling_never_changes_a_basis(basis):
     assert np.array_equal(dgs.reconstruct(plain, np.arange(6.0)).values, before)
 
 
-@pytest.mark.filterwarnings("ignore:The readings")
 @pytest.mark.parametrize("learned", [False, True])
 def test_a_saved_selection_behaves_like_the_original(basis, here, learned):
     history = history_of(basis.to_array())
