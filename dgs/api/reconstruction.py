@@ -24,7 +24,7 @@ from dgs.io.values import read_matrix
 from dgs.runtime.blocks import Blocks
 from dgs.runtime.team import Team
 from dgs.store.output import Output, publish
-from dgs.store.signals import RECONSTRUCTION, Signals, in_id_order, write_signals
+from dgs.store.signals import RECONSTRUCTION, Estimates, in_id_order, write_signals
 from dgs.store.tables import is_csv
 
 Path = str | os.PathLike[str]
@@ -67,7 +67,7 @@ class Reconstruction(Held):
 
     def to_arrow(self, *, std: bool = False) -> pa.Table:
         """`node`, and a column for each signal."""
-        return Signals(self._estimator).table(*(self._deviations if std else self._estimates))
+        return Estimates(self._estimator).table(*(self._deviations if std else self._estimates))
 
     def to_pandas(self, *, std: bool = False) -> Any:
         return self.to_arrow(std=std).to_pandas()
@@ -90,13 +90,13 @@ class Reconstruction(Held):
 
     @functools.cached_property
     def _estimates(self) -> tuple[pa.Array, np.ndarray]:
-        return self._gather(Signals(self._estimator))
+        return self._gather(Estimates(self._estimator))
 
     @functools.cached_property
     def _deviations(self) -> tuple[pa.Array, np.ndarray]:
-        return self._gather(Signals(self._estimator, std=True))
+        return self._gather(Estimates(self._estimator, std=True))
 
-    def _gather(self, signals: Signals) -> tuple[pa.Array, np.ndarray]:
+    def _gather(self, signals: Estimates) -> tuple[pa.Array, np.ndarray]:
         ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals))), strict=True)
         return pa.concat_arrays(ids), np.concatenate(values)
 
@@ -186,4 +186,4 @@ def _claims(path: Path | None, std: Path | None, force: bool, on_dask: bool) -> 
 def _write(blocks: Blocks, estimator: Estimator | LeastSquares, outputs: dict[bool, Output]) -> None:
     for is_std, output in outputs.items():
         progress(f"writing {output.target.name}")
-        write_signals(blocks, Signals(estimator, is_std), output)
+        write_signals(blocks, Estimates(estimator, is_std), output)

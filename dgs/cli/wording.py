@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from dgs.core.words import named
+
 if TYPE_CHECKING:
     from dgs.api.plan import Plan
     from dgs.api.results import Run
@@ -16,8 +18,7 @@ def aligned(lines: dict[str, str]) -> str:
 
 
 def listed(items: Sequence[Any], most: int = 10) -> str:
-    shown = ", ".join(repr(item) if "," in str(item) or "\n" in str(item) else str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+    return named(items, most, lambda item: repr(item) if "," in str(item) or "\n" in str(item) else str(item))
 
 
 def written(*paths: str | None) -> dict[str, str]:

@@ -8,9 +8,10 @@ import pyarrow as pa
 from scipy.special import chdtri, ndtri, stdtrit
 
 from dgs.core.errors import InputError, warn
+from dgs.core.words import named
 from dgs.estimation.estimator import Estimator, Outlier, features_of
 from dgs.model.model import Model
-from dgs.model.nodes import matched_rows, named
+from dgs.model.nodes import matched_rows
 from dgs.model.priors import square_root
 from dgs.model.regression import Regression, Solution
 from dgs.runtime.blas import single_threaded_blas

@@ -9,10 +9,11 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from dgs.core.errors import InputError, warn
+from dgs.core.words import named
 from dgs.estimation.estimator import Outlier
 from dgs.estimation.fit import usable_readings
 from dgs.model.model import Model
-from dgs.model.nodes import named, rows_of
+from dgs.model.nodes import rows_of
 from dgs.model.regression import patterns
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block, Blocks

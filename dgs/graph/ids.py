@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
 from dgs.graph.halo import first_rows
+from dgs.io.limits import MAX_NODES
 from dgs.runtime.team import Member
 
-_MAX_NODES = 2**31 - 1
 _SAMPLES_PER_MEMBER = 256
 
 
@@ -34,8 +34,8 @@ def number_ids(member: Member, arrays: list[pa.Array], id_type: pa.DataType) -> 
 
 
 def _checked(firsts: np.ndarray) -> np.ndarray:
-    if firsts[-1] > _MAX_NODES:
-        raise InputError(f"The graph has {firsts[-1]:,} nodes; the limit is {_MAX_NODES:,}. Split it into regions.")
+    if firsts[-1] > MAX_NODES:
+        raise InputError(f"The graph has {firsts[-1]:,} nodes; the limit is {MAX_NODES:,}. Split it into regions.")
     return firsts
 
 
@@ -54,7 +54,7 @@ def _factorise(member: Member, arrays: list[pa.Array], id_type: pa.DataType) -> 
     column = pa.chunked_array(arrays, id_type)
     if pa.types.is_integer(id_type) and len(column):
         lowest, highest = (bound.as_py() for bound in pc.min_max(column).values())
-        if highest - lowest < min(4 * len(column), _MAX_NODES):
+        if highest - lowest < min(4 * len(column), MAX_NODES):
             # Ids that nearly fill their range need no hashing and no sorting.
             offsets = member.map(lambda array: array.to_numpy() - lowest if lowest else array.to_numpy(), arrays)
             present = np.zeros(highest - lowest + 1, bool)

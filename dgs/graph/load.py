@@ -60,8 +60,7 @@ def load_graph(
 
 
 def _share(ids: pa.Array, rank: int, members: int) -> pa.Array:
-    # A copy, since a slice would be pickled with all that it was cut from.
-    return pa.concat_arrays([ids[len(ids) * rank // members : len(ids) * (rank + 1) // members]])
+    return ids[len(ids) * rank // members : len(ids) * (rank + 1) // members]
 
 
 def _load(

@@ -1,6 +1,5 @@
 """Paths and URLs as places in Arrow file systems."""
 
-import hashlib
 import os
 import re
 from collections.abc import Iterator
@@ -98,9 +97,3 @@ def list_files(location: Location) -> list[tuple[Location, arrow_fs.FileInfo]]:
         found = location.fs.get_file_info(arrow_fs.FileSelector(location.path, recursive=True))
     inside = {entry.path[len(location.path) :].lstrip("/"): entry for entry in found if entry.is_file}
     return [(location / name, inside[name]) for name in sorted(inside) if not re.search(r"(^|/)[._]", name)]
-
-
-def fingerprint(path: "str | os.PathLike[str] | Location") -> str:
-    """Changes when a file is renamed, resized or rewritten. No file is opened."""
-    files = [(info.path, info.size, info.mtime_ns) for _, info in list_files(existing(path))]
-    return hashlib.sha256(ascii(files).encode()).hexdigest()

@@ -3,9 +3,10 @@
 import numpy as np
 
 from dgs.core.errors import warn
+from dgs.core.words import named
 from dgs.model.history import learn_model
 from dgs.model.model import Model, ModelSettings
-from dgs.model.nodes import by_block, ids_of, named, numbers
+from dgs.model.nodes import by_block, ids_of, numbers
 from dgs.model.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_variances
 from dgs.model.snapshots import load_history
 from dgs.runtime.blas import single_threaded_blas

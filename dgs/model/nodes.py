@@ -7,15 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
+from dgs.core.words import named
 from dgs.model.model import NodeValues
 from dgs.runtime.blocks import Block, Blocks, held_blocks
 from dgs.runtime.team import Member
-
-
-def named(items: Any, limit: int = 5) -> str:
-    """The first few of a list, for a message."""
-    shown = ", ".join(str(item) for item in items[:limit])
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
 
 
 def rows_of(blocks: Blocks, ids: pa.Array) -> np.ndarray:

@@ -151,8 +151,7 @@ def _downloads(record: Record, table: pa.Table) -> Element:
     from pyarrow import csv
 
     stream = io.BytesIO()
-    names = inert(pa.array(table.column_names)).to_pylist()
-    csv.write_csv(pa.table([inert(column) for column in table.columns], names), stream)
+    csv.write_csv(inert(table), stream)
     links = [("Download as CSV", "picks.csv", "text/csv", stream.getvalue())]
     if kind := coordinate_kind(record):
         text = "Download as GeoJSON" + " (plane coordinates)" * (kind == "plane")

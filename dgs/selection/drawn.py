@@ -62,11 +62,11 @@ def _leverage_and_size(block: Block, prior: Posterior) -> np.ndarray:
 
 
 def _top(block: Block, count: int, priority: Score, arguments: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
-    values = block.scratch["paper"] = priority(block, *arguments)
+    values = block.scratch["priorities"] = priority(block, *arguments)
     places = np.flatnonzero(share_of(block).eligible)
     places = places[np.lexsort((block.ranks[places], -values[places]))[:count]]
     return places + block.start, block.ranks[places], values[places]
 
 
 def _priorities(block: Block) -> np.ndarray:
-    return block.scratch["paper"]
+    return block.scratch["priorities"]

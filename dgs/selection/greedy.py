@@ -30,10 +30,15 @@ def greedy(problem: Problem, m: int) -> np.ndarray:
     return rounds.rows
 
 
+def updated_forms(block: Block, change: Posterior | Step) -> tuple[np.ndarray, np.ndarray]:
+    """The block's `Posterior.forms`: afresh, or those of the call before after one more step."""
+    forms = change.apply(block.u, *block.scratch["forms"]) if isinstance(change, Step) else change.forms(block.u)
+    block.scratch["forms"] = forms
+    return forms
+
+
 def _offer(block: Block, change: Posterior | Step, opening: Opening, rules: Rules) -> Offer:
     nodes = share_of(block).nodes
-    forms = change.apply(nodes.u, *block.scratch["forms"]) if isinstance(change, Step) else change.forms(nodes.u)
-    block.scratch["forms"] = forms
-    merits = merits_of(rules, nodes, *forms)
+    merits = merits_of(rules, nodes, *updated_forms(block, change))
     merits[~opening.mask(block)] = -np.inf
     return offer(nodes, merits)

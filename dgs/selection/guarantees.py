@@ -10,6 +10,7 @@ import numpy as np
 
 from dgs.model.posterior import Posterior, Step
 from dgs.runtime.blocks import Block
+from dgs.selection.greedy import updated_forms
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.randomized import randomized
 from dgs.selection.rounds import Rounds
@@ -74,6 +75,5 @@ def gain_ratios(problem: Problem, rows: np.ndarray) -> np.ndarray:
 
 
 def _gains(block: Block, change: Posterior | Step) -> np.ndarray:
-    forms = change.apply(block.u, *block.scratch["forms"]) if isinstance(change, Step) else change.forms(block.u)
-    block.scratch["forms"] = forms
-    return forms[0] / (share_of(block).nodes.noise + np.maximum(forms[1], 0))
+    reach, variance = updated_forms(block, change)
+    return reach / (share_of(block).nodes.noise + np.maximum(variance, 0))

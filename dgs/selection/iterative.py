@@ -62,9 +62,9 @@ def _shortest(block: Block, zero: float) -> Offer:
 
 def _weigh(block: Block, zero: float, residual_rows: np.ndarray) -> None:
     norms = squared_norms(block.u)
-    block.scratch["paper"] = (norms > zero) / np.maximum(norms, zero)
-    block.scratch["paper"][inside(block, residual_rows)] *= _LAST_RESORT
+    block.scratch["inverse norms"] = (norms > zero) / np.maximum(norms, zero)
+    block.scratch["inverse norms"][inside(block, residual_rows)] *= _LAST_RESORT
 
 
 def _alignments(block: Block, residual: np.ndarray) -> np.ndarray:
-    return (block.u @ residual) ** 2 * block.scratch["paper"]
+    return (block.u @ residual) ** 2 * block.scratch["inverse norms"]

@@ -72,7 +72,7 @@ def _squares(block: Block, combination: np.ndarray) -> np.ndarray:
 
 def _distances(block: Block, directions: np.ndarray, fresh: bool) -> np.ndarray:
     if fresh:  # a hair short, so that a row in the span ends below zero, whatever the rounding
-        block.scratch["paper"] = squared_norms(block.u) * (1 - 1e-13)
+        block.scratch["distances"] = squared_norms(block.u) * (1 - 1e-13)
     for direction in directions:
-        block.scratch["paper"] -= _squares(block, direction)
-    return block.scratch["paper"]
+        block.scratch["distances"] -= _squares(block, direction)
+    return block.scratch["distances"]

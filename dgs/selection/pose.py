@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
+from dgs.core.words import named
 from dgs.model.model import Model
-from dgs.model.nodes import by_block, ids_of, inside, known_rows, named, numbers
+from dgs.model.nodes import by_block, ids_of, inside, known_rows, numbers
 from dgs.model.posterior import Posterior
 from dgs.model.priors import square_root
 from dgs.runtime.blocks import Block, Blocks, chunks

@@ -78,7 +78,7 @@ def _solve_dense(graph: Graph, goal: Goal) -> Outcome:
     values, vectors = small.lowest_pairs(min(goal.k + 1, graph.nodes))
     residuals = np.linalg.norm(small.symmetric() @ vectors - vectors * values, axis=0)
     parts = np.split(vectors[:, : goal.k], graph.blocks.layout.starts[1:-1])
-    graph.blocks.map_each(_hold_vectors, parts)
+    graph.blocks.map_each(hold_vectors, parts)
     return Outcome(values, residuals, "dense", 0)
 
 
@@ -86,7 +86,7 @@ def _hand_over(member: Member) -> SmallPencil:
     return SmallPencil.share_of(member.state.pop("pencil"))
 
 
-def _hold_vectors(block: Block, vectors: np.ndarray) -> None:
+def hold_vectors(block: Block, vectors: np.ndarray) -> None:
     block.u = np.array(vectors, order="C")
 
 

@@ -17,7 +17,7 @@ from dgs.io.signal_source import SignalSource
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block
 from dgs.spectrum.schur import Schur
-from dgs.spectrum.solve import compute_basis
+from dgs.spectrum.solve import compute_basis, hold_vectors
 
 # These need all N frequencies, from dense LAPACK.
 MOST_NODES = 8000
@@ -86,7 +86,7 @@ class Support:
             schur = Schur(matrix)
             chosen = self._choose(schur.eigenvalues, None if signals is None else schur.energies(signals), k)
             u, residuals = schur.invariant_basis(chosen)
-        graph.blocks.map_each(_hold, np.split(u, graph.blocks.layout.starts[1:-1]))
+        graph.blocks.map_each(hold_vectors, np.split(u, graph.blocks.layout.starts[1:-1]))
         values = schur.eigenvalues[chosen]
         facts = {"operator": "adjacency", "solver": "schur", "iterations": 0, "frequencies": chosen.tolist()}
         return facts | {"eigenvalues": values.real, "imaginary": values.imag, "residuals": residuals}
@@ -140,8 +140,4 @@ def _transform(block: Block, signals: np.ndarray) -> np.ndarray:
 
 
 def _keep(block: Block, columns: np.ndarray) -> None:
-    _hold(block, block.u[:, columns])
-
-
-def _hold(block: Block, u: np.ndarray) -> None:
-    block.u = np.array(u, order="C")
+    hold_vectors(block, block.u[:, columns])

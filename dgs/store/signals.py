@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dgs.estimation.fit import Estimator
+from dgs.estimation.estimator import Estimator
 from dgs.estimation.least_squares import LeastSquares
 from dgs.runtime.blocks import Block, Blocks
 from dgs.store.files import Stage
@@ -19,7 +19,7 @@ _CHUNK_VALUES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
-class Signals:
+class Estimates:
     """The estimates, or their standard deviations."""
 
     estimator: Estimator | LeastSquares
@@ -36,7 +36,7 @@ class Signals:
         return max(1024, _CHUNK_VALUES // max(len(self.estimator.names), width))
 
 
-def in_id_order(blocks: Blocks, signals: Signals) -> Iterator[tuple[pa.Array, np.ndarray]]:
+def in_id_order(blocks: Blocks, signals: Estimates) -> Iterator[tuple[pa.Array, np.ndarray]]:
     """Ids and values, for one range of ranks after another."""
     step = min(blocks.map(_begin, signals))
     for start in range(0, blocks.nodes, step):
@@ -46,7 +46,7 @@ def in_id_order(blocks: Blocks, signals: Signals) -> Iterator[tuple[pa.Array, np
         yield pa.concat_arrays(ids).take(order), np.concatenate(values)[order]
 
 
-def write_signals(blocks: Blocks, signals: Signals, output: Output) -> None:
+def write_signals(blocks: Blocks, signals: Estimates, output: Output) -> None:
     if output.is_folder:
         output.need_access(blocks.team)
         blocks.map(_write_part, signals, output.stage)
@@ -55,7 +55,7 @@ def write_signals(blocks: Blocks, signals: Signals, output: Output) -> None:
         write(output.stage, RECONSTRUCTION.noun, (signals.table(*chunk) for chunk in in_id_order(blocks, signals)))
 
 
-def _begin(block: Block, signals: Signals) -> int:
+def _begin(block: Block, signals: Estimates) -> int:
     order = np.argsort(block.ranks)
     block.scratch["signals"] = signals, order, block.ranks[order]
     return signals.chunk_rows(block.u.shape[1])
@@ -67,7 +67,7 @@ def _between(block: Block, start: int, stop: int) -> tuple[np.ndarray, pa.Array,
     return (block.ranks[rows], block.ids.take(rows), signals.at(block, rows)) if len(rows) else None
 
 
-def _write_part(block: Block, signals: Signals, stage: Stage) -> None:
+def _write_part(block: Block, signals: Estimates, stage: Stage) -> None:
     step = signals.chunk_rows(block.u.shape[1])
     chunks = np.split(np.argsort(block.ranks), range(step, len(block), step))
     tables = (signals.table(block.ids.take(rows), signals.at(block, rows)) for rows in chunks)

@@ -51,17 +51,20 @@ def write_csv(stage: Stage, noun: str, tables: Iterable[pa.Table]) -> None:
 
     with stage.create() as stream:
         for place, table in enumerate(tables):
-            names = inert(pa.array(table.column_names)).to_pylist()
-            table = pa.table([inert(column) for column in table.columns], names)
-            csv.write_csv(table, stream, csv.WriteOptions(include_header=place == 0))
+            csv.write_csv(inert(table), stream, csv.WriteOptions(include_header=place == 0))
     # CSV has no room for a mark. Where the file system has none either, the file is never replaced.
     with contextlib.suppress(AttributeError, OSError):
         if files.is_local(stage.result):
             os.setxattr(stage.result.path, _ATTRIBUTE, _stamp(noun, stage.result))
 
 
-def inert(column: pa.Array) -> pa.Array:
-    """An apostrophe before text that a spreadsheet would run as a formula."""
+def inert(table: pa.Table) -> pa.Table:
+    """With an apostrophe before text that a spreadsheet would run as a formula."""
+    names = _inert_column(pa.array(table.column_names)).to_pylist()
+    return pa.table([_inert_column(column) for column in table.columns], names)
+
+
+def _inert_column(column: pa.Array) -> pa.Array:
     if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column
     number = pc.match_substring_regex(column, r"^[+-]?[0-9.]+$")

@@ -14,7 +14,7 @@ from scipy import sparse
 from dgs.core.errors import InputError
 from dgs.io import matrices, parquet
 from dgs.io.graphs import ReadOptions, open_graph
-from dgs.io.paths import fingerprint, resolve
+from dgs.io.paths import resolve
 
 COLUMNS = {"src": [1, 2, 3], "dst": [2, 3, 4], "weight": [1.0, 2.0, 3.0]}
 ROWS = [(1, 2, 1), (2, 3, 2), (3, 4, 3)]
@@ -153,16 +153,11 @@ def test_broken_node_tables(save, edges, text, message):
         edges(pa.table(COLUMNS), nodes=save(text))
 
 
-def test_paths_are_absolute_and_fingerprints_follow_changes(tmp_path, monkeypatch):
+def test_paths_are_absolute(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert resolve("parts").path == resolve(f"file://{tmp_path}/parts").path == str(tmp_path / "parts")
     with pytest.raises(InputError, match="parts: there is no such file"):
         open_graph("parts")
-    (tmp_path / "a").write_text("1")
-    before = fingerprint(tmp_path)
-    assert fingerprint(".") == before
-    (tmp_path / "a").write_text("12")
-    assert fingerprint(".") != before
 
 
 def test_an_s3_location_carries_its_endpoint(monkeypatch):
