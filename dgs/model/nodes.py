@@ -1,7 +1,5 @@
 """From the user's node ids to rows, and back."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
