@@ -70,6 +70,10 @@ class Posterior:
             np.dot(seen, ones, out=variance[rows])
         return reach, variance
 
+    def slopes(self, u: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """uᵀΣGΣu/σ² for each row: the rate at which the first bit of a reading there lowers `mse`."""
+        return self.forms(u)[0] / noise
+
 
 @dataclass(frozen=True, eq=False)
 class Step:

@@ -36,7 +36,7 @@ def _renew(design: Design, size: int) -> Design:
     problem, pool = design.problem, design.pool
     if problem.eligible > size:
         progress(f"exchanging picks: error {design.posterior.mse:.6g}")
-        pool = (survey(problem, design.posterior, design.m, size, design.rows) + pool[design.places]).distinct()
+        pool = (survey(problem, design.posterior.slopes, design.m, size, design.rows) + pool[design.places]).distinct()
         design = Design(problem, pool, design.m, design.rows)
         design.fill()
     design.polish(sweeps=6, enough=1e-4)
@@ -46,13 +46,13 @@ def _renew(design: Design, size: int) -> Design:
 def _anneal(design: Design) -> Design:
     """A large graph affords more effort. Many picks for each direction need less: a misplaced one costs little."""
     picks, k = len(design.places), design.pool.u.shape[1]
-    work = np.clip(200.0 * design.problem.eligible * k, *_ANNEALING_WORK) * min(1, 2 * k / picks)
+    work = np.clip(200.0 * design.problem.eligible * k, *_ANNEALING_WORK) * min(1, 2 * k / picks) ** 3
     sweeps = min(int(work / (picks * (design.pool.u.size + 4 * k**2 + _STEP_OVERHEAD))), 60)
     return design.anneal(sweeps, generator(design.problem.settings.seed, "anneal")) if sweeps >= 5 else design
 
 
 def _start(problem: Problem, m: int, size: int) -> Design:
-    pool = survey(problem, problem.after(problem.required), m, size, problem.required.rows[:0])
+    pool = survey(problem, problem.after(problem.required).slopes, m, size, problem.required.rows[:0])
     cheap = [rows for rows, _ in problem.rules.cheapest.values()]
     if cheap:
         pool = (pool + problem.fetch(np.concatenate(cheap))).distinct()

@@ -1,21 +1,24 @@
-"""A lower bound on the error of any allowed set of picks.
+"""A lower bound on the error of any allowed set of picks: the best of three.
 
-Give each node a weight w ≥ 0 in place of a yes or a no. The error f(w) is convex, with slopes -g, and 1/f is concave.
-So no allowed set S does better than f² / (f − Σ w·g + max Σ_S g). That holds for any w, and is tight where w minimises
-f, which is sought on a pool of candidates. A pass over U then gives the maximum, and better candidates.
+The convex relaxation (`weights`) is tight where picks far outnumber directions, `splits` closes most of what it leaves,
+and the rank bound serves where directions far outnumber picks. The first two are tuned on a pool of candidates. A pass
+over U then makes them hold for all nodes, and finds better candidates.
 """
 
 import numpy as np
 
-from dgs.model.posterior import Posterior
 from dgs.runtime.blocks import Block
 from dgs.selection.candidates import Candidates
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.survey import pool_size, survey
+from dgs.selection.tuning import Tuner
+from dgs.selection.weights import Relaxation, negligible
 
 _PASSES = 3
-_CLOSE = 1e-3  # a bound this near the relaxed error cannot be improved by much
-_WORK = 5e10  # multiplications for one pool
+_WORTH_SPLITTING = 0.015  # the least gap between the picks and the relaxation
+_RATES = (0.025, 0.01, 0.003)  # one for each round of tuning
+_STEPS = (8, 50)  # the least and the most in a round
+_SPLITTING_WORK = 2e10  # multiplications for a round
 
 
 def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
@@ -24,83 +27,43 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     if m == len(problem.required) or len(free) == problem.eligible or posterior.mse == 0:
         return posterior.mse
     size = pool_size(m)
-    pool = ((problem.pool or survey(problem, posterior, m, size, free.rows)) + free).distinct()
-    weights = np.isin(pool.rows, free.rows).astype(float)
+    first = ((problem.pool or survey(problem, posterior.slopes, m, size, free.rows)) + free).distinct()
+    pool, weights = first, np.isin(first.rows, free.rows).astype(float)
     relaxation = Relaxation(problem, m, by_cost=problem.rules.budgeted and len(picks) < m)
-    bound = _rank_bound(problem, m)
+    bound, steps = _rank_bound(problem, m), 0
     for _ in range(_PASSES if problem.eligible > size else 1):
-        pool, weights = relaxation.minimise(pool, weights)
+        pool, weights = relaxation.minimise(pool, weights, posterior.mse)
         relaxed = relaxation.posterior(pool, weights)
-        wider = (pool + survey(problem, relaxed, m, size, pool.rows[weights > 0.3])).distinct()
+        wider = (pool + survey(problem, relaxed.slopes, m, size, pool.rows[weights > 0.3])).distinct()
         pool, weights = wider, np.bincount(np.searchsorted(wider.rows, pool.rows), weights, len(wider))
-        bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.forms(pool.u)[0] / pool.noise))
-        # Stop once the relaxation has little more to give, beside the gap that no relaxation can close.
-        if relaxed.mse - bound < max(_CLOSE * bound, (posterior.mse - relaxed.mse) / 40):
+        bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.slopes(pool.u, pool.noise)))
+        gap = posterior.mse - max(relaxed.mse, bound)
+        steps = _splitting_steps(pool, len(free)) if gap > _WORTH_SPLITTING * bound else 0
+        # Splits need only a rough start. Without them, stop once the relaxation has little more to give.
+        if relaxed.mse - bound < (0.08 * bound if steps else negligible(bound, gap)):
             break
+    if steps:
+        tuner = Tuner(relaxation, pool, weights)
+        bound = max(bound, _split_bound(problem, m, tuner, (first + pool).distinct(), steps, posterior.mse))
     return min(bound, posterior.mse)
 
 
-class Relaxation:
-    def __init__(self, problem: Problem, m: int, by_cost: bool) -> None:
-        self.rules, self.taken, self.by_cost = problem.rules, problem.required.group, by_cost
-        self.base = problem.after(problem.required)
-        self.count = m - len(problem.required)
-        self.money = max(self.rules.budget * (1 + 1e-11) - problem.required.cost.sum(), 0)
-
-    def posterior(self, pool: Candidates, weights: np.ndarray) -> Posterior:
-        used = weights > 0
-        return self.base.given(pool.u[used], pool.noise[used] / weights[used])
-
-    def bound(self, pool: Candidates, weights: np.ndarray, mse: float, slopes: np.ndarray) -> float:
-        top = slopes[self.rules.leaders(slopes, pool.group, self.taken, self.count)].sum()
-        if self.rules.budgeted:
-            places, shares = self.rules.bargains(slopes, pool.cost, self.money)
-            top = min(top, slopes[places] @ shares)
-        return float(mse * mse / (max(mse - weights @ slopes, 0) + top + 1e-12 * mse))
-
-    def minimise(self, pool: Candidates, weights: np.ndarray) -> tuple[Candidates, np.ndarray]:
-        """Multiply each weight by its slope for the price, with momentum. Returns the nodes that keep some weight."""
-        weights = self._feasible(pool, weights + 0.03 * max(weights.sum(), 1) / len(pool))
-        best, found = -np.inf, (pool, weights)
-        anchor, work = weights, 0.0
-        for step in range(150):
-            posterior = self.posterior(pool, weights)
-            slopes = posterior.forms(pool.u)[0] / pool.noise
-            if (bound := self.bound(pool, weights, posterior.mse, slopes)) > best:
-                best, found = bound, (pool, weights)
-            work += 3 * pool.u.size * pool.u.shape[1]
-            if posterior.mse - best < _CLOSE / 2 * best or work > _WORK or not slopes.any():
-                break
-            merits = self.rules.merits(slopes, pool.cost) if self.by_cost else slopes
-            moved = self._feasible(pool, weights * np.sqrt(merits / merits.max()))
-            push = np.log(moved / anchor)
-            momentum = min(0.95, 1 - 3 / (step + 6))
-            anchor, weights = moved, self._feasible(pool, moved * np.exp(momentum * np.minimum(push, 1)))
-            if (kept := (weights > 1e-4 * weights.max()) | (push > 0) | (step < 4)).mean() < 0.8:
-                pool, weights, anchor = pool[kept], weights[kept], anchor[kept]
-        return found
-
-    def _feasible(self, pool: Candidates, weights: np.ndarray) -> np.ndarray:
-        """Scale toward the allowed weights. Falling short of them loosens the bound, but cannot break it."""
-        price, total = (pool.cost, self.money) if self.by_cost else (np.ones(len(pool)), self.count)
-        weights = _scaled(np.maximum(weights, 1e-30), price, total)
-        taken = self.rules.counts(self.taken)
-        for _ in range(8 if len(taken) > 1 else 0):
-            sums = np.bincount(pool.group, np.minimum(weights, 1), len(taken)) + 1e-30
-            factors = np.clip(sums, self.rules.least - taken, self.rules.most - taken) / sums
-            weights = _scaled(np.clip(weights * factors[pool.group], 1e-30, 1e30), price, total)
-        return np.clip(weights, 1e-30, 1)
+def _splitting_steps(pool: Candidates, picks: int) -> int:
+    """None where too few are affordable, or where a site holds so many picks that one more or less hardly matters."""
+    k = pool.u.shape[1]
+    steps = min(int(_SPLITTING_WORK / (2 * k * k * (len(pool) + 4 * k))), _STEPS[1])
+    return steps if steps >= _STEPS[0] and 0 < picks < 4 * k else 0
 
 
-def _scaled(weights: np.ndarray, price: np.ndarray, total: float) -> np.ndarray:
-    """t·weights, with t such that Σ price·min(t·weights, 1) = total if there is one."""
-    capped = np.zeros(len(weights), dtype=bool)
-    while (rest := price[~capped] @ weights[~capped]) > 0:
-        scale = (total - price[capped].sum()) / rest
-        if not (over := ~capped & (weights * scale > 1)).any():
-            return np.where(capped, np.maximum(weights * scale, 1), weights * scale)
-        capped |= over
-    return np.ones(len(weights))
+def _split_bound(problem: Problem, m: int, tuner: Tuner, pool: Candidates, steps: int, mse: float) -> float:
+    size, bound = pool_size(m), 0.0
+    for rate in _RATES:
+        splits = tuner.tune(pool, steps, rate)
+        pool = (pool + survey(problem, splits.prices, m, size, pool.rows[:0])).distinct()
+        bound = max(bound, splits.constant - tuner.relaxation.dearest(pool, splits.prices(pool.u, pool.noise)))
+        if mse - bound < _WORTH_SPLITTING * bound:
+            break
+    return bound
 
 
 def _rank_bound(problem: Problem, m: int) -> float:

@@ -5,10 +5,10 @@ import numpy as np
 from dgs.core.errors import warn
 from dgs.model.nodes import inside
 from dgs.runtime.blocks import Block
-from dgs.selection.certificate import Relaxation
 from dgs.selection.drawn import by_priority
 from dgs.selection.problem import Problem
 from dgs.selection.survey import pool_size, survey
+from dgs.selection.weights import Relaxation
 
 _PASSES = 8
 _SOLVED = 0.01  # the duality gap, as a share of the relaxed error
@@ -19,14 +19,14 @@ def relaxation(problem: Problem, m: int) -> np.ndarray:
     if m == len(problem.required):
         return problem.required.rows
     size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.rules.budgeted)
-    pool = survey(problem, problem.after(problem.required), m, size, problem.required.rows[:0])
+    pool = survey(problem, solver.base.slopes, m, size, problem.required.rows[:0])
     weights: np.ndarray = np.zeros(len(pool))
     for _ in range(_PASSES):
         kept, weights = solver.minimise(pool, weights)
         relaxed = solver.posterior(kept, weights)
-        pool = (kept + survey(problem, relaxed, m, size, kept.rows[weights > 0.3])).distinct()
+        pool = (kept + survey(problem, relaxed.slopes, m, size, kept.rows[weights > 0.3])).distinct()
         weights = np.bincount(np.searchsorted(pool.rows, kept.rows), weights, len(pool))
-        bound = solver.bound(pool, weights, relaxed.mse, relaxed.forms(pool.u)[0] / pool.noise) if relaxed.mse else 0
+        bound = solver.bound(pool, weights, relaxed.mse, relaxed.slopes(pool.u, pool.noise)) if relaxed.mse else 0
         if relaxed.mse - bound <= _SOLVED * relaxed.mse:
             break
     else:
