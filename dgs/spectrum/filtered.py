@@ -12,6 +12,7 @@ from dgs.spectrum.chebyshev import chebyshev_steps
 from dgs.spectrum.goal import Goal, Outcome, Stalled
 from dgs.spectrum.lanes import LANES, aligned_zeros, gather, load, store
 from dgs.spectrum.pencil import Pencil
+from dgs.spectrum.skipped import Searcher
 from dgs.spectrum.subspace import Subspace
 
 _MAX_PRODUCTS = 30_000
@@ -26,7 +27,7 @@ def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
     """Collective."""
     residual = aligned_zeros(len(pencil.mass), goal.width, goal.working_precision(pencil, pencil, np.inf))
     space = _random_start(pencil, goal, residual)
-    chebyshev = _Filter(space, residual)
+    chebyshev, searcher = _Filter(space, residual), Searcher(space, goal)
     products, limit = 0, _FIRST_DEGREE
     for rounds in range(_MAX_ROUNDS):
         space.rayleigh_ritz()
@@ -34,7 +35,10 @@ def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
         excess = goal.excess(space.values, residuals)
         pencil.member.progress(f"basis: {products} products, residual {excess:.3g} times the goal")
         if excess <= 1:
-            return space, Outcome(space.values, residuals, "filtered", rounds)
+            # An evenly scaled filter is a polynomial, which favours a lower eigenvalue over those that it has found.
+            if chebyshev.evenly_scaled or not searcher.recover():
+                return space, Outcome(space.values, residuals, "filtered", rounds, searcher.gave_up)
+            continue
         if products > _MAX_PRODUCTS:
             break
         degree = chebyshev.apply(goal.k, excess, limit)
@@ -63,7 +67,8 @@ class _Filter:
         self._iterates = [aligned_zeros(pencil.halo.size, space.width, dtype) for _ in range(2)]
         self._weights = pencil.weights.data.astype(dtype)
         stiffness = pencil.diagonal[pencil.diagonal > 0] / pencil.mass[pencil.diagonal > 0]
-        self._growth = _MAX_GROWTH if pencil.largest(stiffness) <= -pencil.largest(-stiffness) else _MAX_SCALED_GROWTH
+        self.evenly_scaled = pencil.largest(stiffness) <= -pencil.largest(-stiffness)
+        self._growth = _MAX_GROWTH if self.evenly_scaled else _MAX_SCALED_GROWTH
         self._radius = _spectral_radius(pencil) if pencil.components is None else None
 
     def apply(self, k: int, excess: float, limit: int) -> int:

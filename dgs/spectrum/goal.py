@@ -54,3 +54,4 @@ class Outcome:
     residuals: np.ndarray
     solver: str
     iterations: int
+    incomplete: bool = False  # lower eigenvalues are known to be missing

@@ -16,6 +16,7 @@ from dgs.spectrum.cycle import Cycle
 from dgs.spectrum.elimination import eliminate
 from dgs.spectrum.goal import Goal, Outcome, Stalled
 from dgs.spectrum.pencil import Pencil
+from dgs.spectrum.skipped import Searcher
 from dgs.spectrum.subspace import Subspace
 from dgs.spectrum.substitution import Substitution
 
@@ -69,7 +70,10 @@ def _solve(
         # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
         refiner.correct(space, substitution, goal, shifted=0, plain=4)
         residuals = refiner.refine(space, substitution, goal)
-    return space, Outcome(space.values, residuals, "multilevel", refiner.corrections)
+    searcher = Searcher(space, goal)
+    while searcher.recover():
+        residuals = refiner.refine(space, substitution, goal)
+    return space, Outcome(space.values, residuals, "multilevel", refiner.corrections, searcher.gave_up)
 
 
 def _scout(space: Subspace, refiner: "_Refiner", cycle: Cycle, coarse_values: np.ndarray, goal: Goal) -> bool:

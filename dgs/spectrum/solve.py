@@ -149,6 +149,11 @@ def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
             f"--tol {goal.tol:g} asks for less than rounding allows (eigenvalue {k} is {values[k - 1] * scale:.3g}), "
             f"so residuals are held to {goal.rounding * abs(scale):.3g} instead. A larger -k or --tol avoids this."
         )
+    if outcome.incomplete:
+        warn(
+            f"The eigensolver keeps skipping eigenvalues below {values[k - 1] * scale:.6g}, so the basis is not"
+            f" quite the lowest {k}. Try a smaller --tol, or --operator normalized."
+        )
     if goal.nullity < k < len(values):
         # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
         residual = residuals[k - 1 : k + 1].max()

@@ -2,6 +2,7 @@
 
 import functools
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.sparse import block_diag, csr_array, diags_array, eye_array, triu
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
 from dgs.graph import gallery
 from dgs.runtime.threads import ThreadTeam
-from dgs.spectrum import filtered
+from dgs.spectrum import filtered, skipped
 from dgs.spectrum.solve import compute_basis
 from tests.graphs import in_id_order, load_matrix, shuffled
 from tests.teams import SimulatedTeam
@@ -143,6 +144,31 @@ def test_eigenvalues_that_the_coarse_levels_overrate_are_found():
     factor = splu(laplacian + 0.1 * eye_array(9000), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
     expected = np.sort(eigsh(laplacian, 70, sigma=-0.1, OPinv=LinearOperator(laplacian.shape, factor.solve))[0])[:64]
     np.testing.assert_allclose(solve(weights, 64)[0].eigenvalues, expected, atol=1e-3 * expected[-1])
+
+
+@functools.cache
+def twigs_on_hubs(seed, decades):
+    """Many small trees hang on a few hubs, so low eigenvalues crowd, and each lives on a few nodes."""
+    weights = reweighted(nx.to_scipy_sparse_array(nx.Graph(nx.scale_free_graph(2000, seed=seed))), decades)
+    return weights, np.linalg.eigvalsh(operator_matrix(weights, "laplacian").toarray())
+
+
+@pytest.mark.parametrize(
+    ("seed", "decades", "k", "solver"),
+    [(1, 0, 16, None), (0, 0.5, 32, None), (3, 1.5, 16, None), (2, 1.5, 16, "filtered")],
+)
+def test_no_eigenvalue_at_the_fringe_of_hubs_is_skipped(seed, decades, k, solver):
+    weights, expected = twigs_on_hubs(seed, decades)
+    spectrum, u = solve(weights, k, solver=solver)
+    assert_honest(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
+    np.testing.assert_allclose(spectrum.eigenvalues, expected[:k], atol=1e-2 * expected[k - 1])
+    assert np.array_equal(solve(weights, k, SimulatedTeam(2), solver=solver)[1], u)
+
+
+def test_eigenvalues_that_stay_skipped_are_reported(monkeypatch):
+    monkeypatch.setattr(skipped, "_MAX_RECOVERIES", 0)
+    with pytest.warns(DgsWarning, match="keeps skipping eigenvalues"):
+        solve(twigs_on_hubs(2, 1.5)[0], 16, solver="filtered")
 
 
 def test_many_components_with_close_eigenvalues():
