@@ -59,6 +59,8 @@ def from_table(source: TableSource, options: ReadOptions) -> EdgeSource:
         edges = columns.edges(table)
         if table.from_text and edges.src.type == TEXT:
             _check_text_ids(table, edges)
+        elif table.from_text and not table.has_header:
+            _check_counts(table, edges)
         return cut(table.name, edges, understood)
     id_type = id_type_of(source.types(columns.src, columns.dst), table.name)
     pieces = [TablePiece(share, columns, id_type) for share in source.shares]
@@ -81,6 +83,16 @@ def _check_text_ids(table: Table, edges: Edges) -> None:
         warn(
             f"{table.place(int(words.argmax()))}: only this row has an id that is no integer, "
             "so all ids are read as text"
+        )
+
+
+def _check_counts(table: Table, edges: Edges) -> None:
+    """Point out a first line that may give the numbers of nodes and edges, as in lists for programming contests."""
+    src, dst = np.asarray(edges.src), np.asarray(edges.dst)
+    if len(src) > 2 and dst[0] == len(src) - 1 and 0 <= src[0] - max(src[1:].max(), dst[1:].max()) <= 1:
+        warn(
+            f"{table.place(0)}: '{src[0]} {dst[0]}' is read as an edge, but it equals the numbers of nodes and edges. "
+            "If it is no edge, remove the line or give --header"
         )
 
 

@@ -134,7 +134,9 @@ def match_ids(values: Any, id_type: pa.DataType, what: str | Place = "the ids") 
 
 def _refuse_missing(missing: Any, place: Place) -> None:
     if (row := first_true(missing)) is not None:
-        raise InputError(f"{place(row)}: a node id is missing; fill it in or remove the row")
+        raise InputError(
+            f"{place(row)}: a node id is missing; fill it in, or remove the row if it holds units or totals"
+        )
 
 
 def _parse_integers(cells: Any, id_type: pa.DataType, place: Place) -> Any:

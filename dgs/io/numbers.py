@@ -71,7 +71,7 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
     fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _WRITTEN_WITH.items()}
     if (row := first_true(pc.invert(pc.or_(fits["."], fits[","])))) is not None:
-        raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a number; correct it")
+        raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a number; correct it, or remove a row of units")
     decimal = decimal or _decimal_mark(cells, fits, place, delimiter)
     if (row := first_true(pc.invert(fits[decimal]))) is not None:
         raise InputError(

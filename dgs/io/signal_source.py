@@ -90,5 +90,7 @@ def time_labels(table: Table, time: str) -> pa.Array:
     if pa.types.is_dictionary(labels.type):
         labels = labels.cast(labels.type.value_type)
     if (row := first_true(pc.is_null(labels, nan_is_null=True))) is not None:
-        raise InputError(f"{table.place(row)}: the time is missing; fill it in or remove the row")
+        raise InputError(
+            f"{table.place(row)}: the time is missing; fill it in, or remove the row if it holds units or totals"
+        )
     return one_array(labels)

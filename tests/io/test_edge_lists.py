@@ -178,3 +178,11 @@ def test_a_square_table_is_an_adjacency_matrix(save, edges, text, ids):
 def test_bad_options_name_their_flag(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):
         ReadOptions(**options)
+
+
+def test_a_first_line_of_counts_is_pointed_out(save, edges, recwarn):
+    assert len(edges(save("4 2\n1 2\n2 3\n3 4\n"))) == 4
+    assert len(edges(save("4 3\n1 2\n2 3\n3 4\n"), header=True)) == 3
+    assert not recwarn.list
+    with pytest.warns(DgsWarning, match="line 1: '4 3' is read as an edge.*--header"):
+        edges(save("4 3\n1 2\n2 3\n3 4\n"))
