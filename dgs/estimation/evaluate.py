@@ -14,7 +14,7 @@ from dgs.estimation.fit import Sensors
 from dgs.model.history import learn_model
 from dgs.model.model import History, Model, ModelSettings
 from dgs.model.nodes import inside
-from dgs.model.priors import smooth_variances
+from dgs.model.priors import smooth_prior
 from dgs.model.snapshots import load_history, snapshots_of
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block, Blocks, chunks
@@ -59,7 +59,7 @@ def evaluate(
             for k in ks:
                 progress(f"evaluating m = {m}, k = {k}")
                 blocks.map(_restore_basis, k)
-                smooth = smooth_variances(eigenvalues, k, m, blocks.nodes)
+                smooth = smooth_prior(blocks, eigenvalues, k, m)
                 sized = replace(settings, m=m, target_error=None)
                 sized.check(blocks.nodes, constraints)
                 model = learn_model(blocks, times[:cut], smooth, m, ModelSettings(seed=settings.seed))

@@ -7,7 +7,7 @@ from dgs.core.words import named
 from dgs.model.history import learn_model
 from dgs.model.model import Model, ModelSettings
 from dgs.model.nodes import by_block, ids_of, numbers
-from dgs.model.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_variances
+from dgs.model.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_prior
 from dgs.model.snapshots import load_history
 from dgs.runtime.blas import single_threaded_blas
 from dgs.runtime.blocks import Block, Blocks
@@ -33,16 +33,16 @@ def build_model(
     if settings.noise is not None:
         values = numbers(settings.noise, "--noise", zero=False)
         blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "--noise", noise))
-    smooth = smooth_variances(eigenvalues, k, m, blocks.nodes)
     with single_threaded_blas():
         if settings.history is not None:
+            smooth = smooth_prior(blocks, eigenvalues, k, m)
             return learn_model(blocks, load_history(blocks, settings.history), smooth, m, settings)
         if settings.prior is not None:
             model = Model("bandlimited", checked_prior(settings.prior, k), k, noise)
         elif settings.prior_variance is not None:
             model = Model("bandlimited", settings.prior_variance * np.eye(k), k, noise)
         else:
-            model = Model("smooth", np.diag(smooth), k, noise, OWN_VARIANCE)
+            model = Model("smooth", np.diag(smooth_prior(blocks, eigenvalues, k, m)), k, noise, OWN_VARIANCE)
     _warn_if_localised(blocks, k)
     if model.bandlimited and settings.noise is None and (signal := np.trace(model.prior) / blocks.nodes) < noise / 10:
         warn(
@@ -65,13 +65,14 @@ def _set_noise(block: Block, noise: np.ndarray) -> None:
 
 def _warn_if_localised(blocks: Blocks, k: int) -> None:
     """A row's squared norm is its share of one vector's energy: k/N on average, and 1 at most."""
-    limit = max(0.05, 30 * k / blocks.nodes)
+    average = k / blocks.nodes
+    limit = max(0.05, min(30 * average, 0.5 + 3 * average))
     rows, shares = map(np.concatenate, zip(*blocks.map(_heavy_rows, limit), strict=True))
     if shares.sum() > k / 5:
         heaviest = ids_of(blocks, rows[np.argsort(-shares, kind="stable")])
         warn(
             f"The basis sits on a few nodes: {len(rows):,} of {blocks.nodes:,} hold {shares.sum() / k:.0%} of it"
-            f" ({named(heaviest, 3)}). The picks will favour them, and say little about the rest. Try"
+            f" ({named(heaviest, 3)}). The picks may favour them, and say little about the rest. Try"
             " --largest-component, another --operator, or --history."
         )
 

@@ -3,20 +3,42 @@
 import numpy as np
 
 from dgs.core.errors import InputError
+from dgs.runtime.blocks import Block, Blocks, chunks
 
 OWN_VARIANCE = 0.3  # of the smooth model, where the in-band signal has variance 1 at an average node
 NOISE_VARIANCE = 0.01
+_MOST_AT_A_NODE = 2.0  # the variance that one vector may give the nodes that it lives on
 
 
-def smooth_variances(eigenvalues: np.ndarray | None, k: int, m: int, nodes: int) -> np.ndarray:
-    """Variances that fall as 1 / frequency, level off below a tenth of the m-th frequency, and sum to `nodes`."""
-    variances = np.ones(k)
-    if eigenvalues is not None:
-        frequencies = np.abs(eigenvalues[:k] - eigenvalues[0])
-        knee = frequencies[min(m, k) - 1] / 10
-        if knee > 1e-13 * np.abs(eigenvalues[:k]).max():
-            variances = 1 / (frequencies + knee)
-    return variances * (nodes / variances.sum())
+def smooth_prior(blocks: Blocks, eigenvalues: np.ndarray | None, k: int, m: int) -> np.ndarray:
+    """The variance of each of the first k basis vectors, for a run with m picks."""
+    if eigenvalues is None:
+        return np.full(k, blocks.nodes / k)
+    return smooth_variances(eigenvalues[:k], 1 / np.sum(blocks.map(_fourth_powers, k), axis=0), m, blocks.nodes)
+
+
+def smooth_variances(eigenvalues: np.ndarray, spreads: np.ndarray, m: int, nodes: int) -> np.ndarray:
+    """Variances that fall as 1 / frequency, level off below a tenth of the m-th frequency, and sum to `nodes`.
+
+    `spreads` says on how many nodes each vector lives. Without a cap by it, an island of two nodes would be as
+    uncertain in all as the mainland, and draw the first pick.
+    """
+    frequencies, rounding = np.abs(eigenvalues - eigenvalues[0]), 1e-13 * np.abs(eigenvalues).max()
+    islands = int(((frequencies <= rounding) & (spreads * m < (1 - 1e-9) * nodes)).sum())
+    knee = frequencies[min(m + islands, len(frequencies)) - 1] / 10
+    shape, caps = 1 / (frequencies + knee) if knee > rounding else np.ones(len(frequencies)), _MOST_AT_A_NODE * spreads
+    capped = np.zeros(len(shape), dtype=bool)
+    while not capped.all():
+        variances = np.where(capped, caps, shape * ((nodes - caps[capped].sum()) / shape[~capped].sum()))
+        if (variances <= caps).all():
+            return variances
+        capped |= variances > caps
+    return caps
+
+
+def _fourth_powers(block: Block, k: int) -> np.ndarray:
+    squares = (block.u[rows, :k] ** 2 for rows in chunks(len(block), k))
+    return sum((np.einsum("ij,ij->j", part, part) for part in squares), np.zeros(k))
 
 
 def checked_prior(prior: np.ndarray, k: int) -> np.ndarray:

@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from scipy.sparse import block_diag
 
+import dgs
 from dgs.core.errors import DgsWarning, InputError
+from dgs.graph import gallery
 from dgs.model.build import default_k
 from dgs.model.model import Model
 from dgs.model.posterior import Posterior
@@ -12,12 +15,28 @@ from tests.selection.reference import per_node, prepared, random_basis
 def test_the_smooth_prior_falls_with_frequency_and_sums_to_the_nodes():
     expected = 1 / np.array([0.1, 1.1, 4.1])
     for eigenvalues in ([0, 1, 4], [9, 8, 5]):
-        np.testing.assert_allclose(smooth_variances(np.array(eigenvalues), 3, 2, 50), 50 * expected / expected.sum())
+        variances = smooth_variances(np.array(eigenvalues), np.full(3, 30), 2, 50)
+        np.testing.assert_allclose(variances, 50 * expected / expected.sum())
 
 
 @pytest.mark.parametrize("eigenvalues", [None, np.array([0, 0, 1.0])])
 def test_without_a_knee_the_smooth_prior_is_flat(eigenvalues):
-    np.testing.assert_allclose(smooth_variances(eigenvalues, 3, 2, 30), 10)
+    halves_and_a_wave = np.column_stack([np.arange(30) < 15, np.arange(30) >= 15, np.arange(30) % 3 - 1])
+    u = halves_and_a_wave / np.linalg.norm(halves_and_a_wave, axis=0)
+    np.testing.assert_allclose(prepared(u, eigenvalues=eigenvalues, m=2)[1].prior, 10 * np.eye(3))
+
+
+def test_an_island_gets_variance_for_its_size_and_does_not_move_the_knee():
+    variances = smooth_variances(np.array([0, 0, 1, 4.0]), np.array([97, 3, 60, 60]), 2, 100)
+    mainland = 1 / np.array([0.1, 1.1, 4.1])
+    np.testing.assert_allclose(variances, np.insert(94 * mainland / mainland.sum(), 1, 6))
+    np.testing.assert_allclose(smooth_variances(np.array([5, 4.0]), np.array([3, 2]), 2, 100), [6, 4])
+
+
+@pytest.mark.filterwarnings("ignore:The basis sits", "ignore:k = .* splits")
+def test_islands_do_not_draw_the_picks():
+    graph = block_diag([gallery.grid(20, 19), *[gallery.path(2)] * 12], format="csr")
+    assert max(dgs.sample(graph, m=8).nodes) < 380
 
 
 def test_default_k():
@@ -62,5 +81,7 @@ def test_bad_settings_are_refused(settings, message):
 def test_warnings_name_a_way_out():
     with pytest.warns(DgsWarning, match="sits on a few nodes: 4 of 1,000.*--operator"):
         prepared(np.eye(1000)[:, :4])
+    with pytest.warns(DgsWarning, match="sits on a few nodes: 80 of 1,000"):
+        prepared(np.eye(1000)[:, :80])
     with pytest.warns(DgsWarning, match="far below the noise.*--prior-variance 2500"):
         prepared(random_basis(10000, 4), prior_variance=1)
