@@ -53,7 +53,7 @@ def assess(blocks: Blocks, model: Model, rows: np.ndarray, summary: dict[str, An
     sizes = _sizes(m, int(np.clip(_WORK / (4 * width**3), 4, _POINTS)))
     picked = dict(zip(sizes, _errors(problem.prior, picks, sizes), strict=True))
     bound = {} if weighted or is_constrained(summary) else {m: summary["mse_lower_bound"]}
-    affordable = int(np.clip(_WORK / (width**2 * (4 * blocks.nodes + 100_000)), 0, 5))
+    affordable = int(np.clip(_WORK / (width**2 * (8 * blocks.nodes + 1_500_000)), 0, 3))
     for size in [m, *(sizes[len(sizes) * step // (affordable + 1)] for step in range(affordable))]:
         if size not in bound:
             bound[size] = lower_bound(problem, picks[:size], size)
