@@ -1,6 +1,6 @@
 """A lower bound on the error of any allowed set of picks: the best of three.
 
-The convex relaxation (`weights`) is tight where picks far outnumber directions, `splits` closes most of what it leaves,
+The convex relaxation (`weights`) is tight where picks far outnumber directions, `splits` closes much of what it leaves,
 and the rank bound serves where directions far outnumber picks. The first two are tuned on a pool of candidates. A pass
 over U then makes them hold for all nodes, and finds better candidates.
 """
@@ -12,9 +12,10 @@ from dgs.selection.candidates import Candidates
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.survey import pool_size, survey
 from dgs.selection.tuning import Tuner
-from dgs.selection.weights import Relaxation, negligible
+from dgs.selection.weights import Relaxation
 
 _PASSES = 3
+_CLOSE, _ROUGH = 0.005, 0.08  # how near the bound must come to the relaxed error, at best and at worst
 _WORTH_SPLITTING = 0.015  # the least gap between the picks and the relaxation
 _RATES = (0.025, 0.01, 0.003)  # one for each round of tuning
 _STEPS = (8, 50)  # the least and the most in a round
@@ -39,8 +40,8 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
         bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.slopes(pool.u, pool.noise)))
         gap = posterior.mse - max(relaxed.mse, bound)
         steps = _splitting_steps(pool, len(free)) if gap > _WORTH_SPLITTING * bound else 0
-        # Splits need only a rough start. Without them, stop once the relaxation has little more to give.
-        if relaxed.mse - bound < (0.08 * bound if steps else negligible(bound, gap)):
+        # Splits need only a rough start, and so does a gap that no relaxation can close.
+        if relaxed.mse - bound < (_ROUGH * bound if steps else np.clip(gap / 4, _CLOSE * bound, _ROUGH * bound)):
             break
     if steps:
         tuner = Tuner(relaxation, pool, weights)

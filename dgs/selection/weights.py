@@ -13,11 +13,6 @@ from dgs.selection.problem import Problem
 _WORK = 5e10  # multiplications for one pool
 
 
-def negligible(bound: float, gap: float) -> float:
-    """How little is not worth adding to `bound`, beside a `gap` to whole picks that the relaxation cannot close."""
-    return min(max(1e-3 * bound, gap / 4), 0.08 * bound)
-
-
 class Relaxation:
     def __init__(self, problem: Problem, m: int, by_cost: bool) -> None:
         self.rules, self.taken, self.by_cost = problem.rules, problem.required.group, by_cost
@@ -55,7 +50,7 @@ class Relaxation:
     def minimise(self, pool: Candidates, weights: np.ndarray, whole: float = 0) -> tuple[Candidates, np.ndarray]:
         """Multiply each weight by its slope for the price, with momentum. Returns the nodes that keep some weight.
 
-        `whole` is the error of some whole picks, where there are any to compare with.
+        `whole` is the error of some whole picks: the further it is above the relaxed one, the sooner the search ends.
         """
         weights = self._feasible(pool, weights + 0.03 * max(weights.sum(), 1) / len(pool))
         best, found = -np.inf, (pool, weights)
@@ -66,7 +61,8 @@ class Relaxation:
             if (bound := self.bound(pool, weights, posterior.mse, slopes)) > best:
                 best, found = bound, (pool, weights)
             work += 3 * pool.u.size * pool.u.shape[1]
-            if posterior.mse - best < negligible(best, whole - posterior.mse) / 2 or work > _WORK or not slopes.any():
+            enough = np.clip((whole - posterior.mse) / 8, 5e-4 * best, 0.04 * best)
+            if posterior.mse - best < enough or work > _WORK or not slopes.any():
                 break
             merits = self.rules.merits(slopes, pool.cost) if self.by_cost else slopes
             moved = self._feasible(pool, weights * np.sqrt(merits / merits.max()))
