@@ -13,7 +13,7 @@ from dgs.selection.rules import Rules
 from dgs.selection.survey import pool_size, survey
 
 # Effort is counted in multiplications, so that the picks do not depend on the clock.
-_ANNEALING_WORK = (1e9, 3e9)  # the least and the most
+_ANNEALING_WORK = (1e9, 1.5e9)  # the least and the most
 _SHAKING_WORK = 2e9
 _STEP_OVERHEAD = 2e5  # what Python adds to each step
 
