@@ -3,6 +3,7 @@
 import numpy as np
 
 from dgs.core.errors import InputError
+from dgs.core.scaling import scaled_to_total
 from dgs.runtime.blocks import Block, Blocks, chunks
 
 OWN_VARIANCE = 0.3  # of the smooth model, where the in-band signal has variance 1 at an average node
@@ -26,14 +27,9 @@ def smooth_variances(eigenvalues: np.ndarray, spreads: np.ndarray, m: int, nodes
     frequencies, rounding = np.abs(eigenvalues - eigenvalues[0]), 1e-13 * np.abs(eigenvalues).max()
     islands = int(((frequencies <= rounding) & (spreads * m < (1 - 1e-9) * nodes)).sum())
     knee = frequencies[min(m + islands, len(frequencies)) - 1] / 10
-    shape, caps = 1 / (frequencies + knee) if knee > rounding else np.ones(len(frequencies)), _MOST_AT_A_NODE * spreads
-    capped = np.zeros(len(shape), dtype=bool)
-    while not capped.all():
-        variances = np.where(capped, caps, shape * ((nodes - caps[capped].sum()) / shape[~capped].sum()))
-        if (variances <= caps).all():
-            return variances
-        capped |= variances > caps
-    return caps
+    shape = 1 / (frequencies + knee) if knee > rounding else np.ones(len(frequencies))
+    caps = _MOST_AT_A_NODE * spreads
+    return caps * np.minimum(scaled_to_total(shape / caps, caps, nodes), 1)
 
 
 def _fourth_powers(block: Block, k: int) -> np.ndarray:

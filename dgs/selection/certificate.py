@@ -34,14 +34,12 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     bound, steps = _rank_bound(problem, m), 0
     for _ in range(_PASSES if problem.eligible > size else 1):
         pool, weights = relaxation.minimise(pool, weights, posterior.mse)
-        relaxed = relaxation.posterior(pool, weights)
-        wider = (pool + survey(problem, relaxed.slopes, m, size, pool.rows[weights > 0.3])).distinct()
-        pool, weights = wider, np.bincount(np.searchsorted(wider.rows, pool.rows), weights, len(wider))
-        bound = max(bound, relaxation.bound(pool, weights, relaxed.mse, relaxed.slopes(pool.u, pool.noise)))
-        gap = posterior.mse - max(relaxed.mse, bound)
+        pool, weights, relaxed, found = relaxation.widen(pool, weights, size)
+        bound = max(bound, found)
+        gap = posterior.mse - max(relaxed, bound)
         steps = _splitting_steps(pool, len(free)) if gap > _WORTH_SPLITTING * bound else 0
         # Splits need only a rough start, and so does a gap that no relaxation can close.
-        if relaxed.mse - bound < (_ROUGH * bound if steps else np.clip(gap / 4, _CLOSE * bound, _ROUGH * bound)):
+        if relaxed - bound < (_ROUGH * bound if steps else np.clip(gap / 4, _CLOSE * bound, _ROUGH * bound)):
             break
     if steps:
         tuner = Tuner(relaxation, pool, weights)

@@ -22,15 +22,11 @@ def relaxation(problem: Problem, m: int) -> np.ndarray:
     pool = survey(problem, solver.base.slopes, m, size, problem.required.rows[:0])
     weights: np.ndarray = np.zeros(len(pool))
     for _ in range(_PASSES):
-        kept, weights = solver.minimise(pool, weights)
-        relaxed = solver.posterior(kept, weights)
-        pool = (kept + survey(problem, relaxed.slopes, m, size, kept.rows[weights > 0.3])).distinct()
-        weights = np.bincount(np.searchsorted(pool.rows, kept.rows), weights, len(pool))
-        bound = solver.bound(pool, weights, relaxed.mse, relaxed.slopes(pool.u, pool.noise)) if relaxed.mse else 0
-        if relaxed.mse - bound <= _SOLVED * relaxed.mse:
+        pool, weights, relaxed, bound = solver.widen(*solver.minimise(pool, weights), size)
+        if relaxed - bound <= _SOLVED * relaxed:
             break
     else:
-        warn(f"The relaxation was solved only to within {1 - bound / relaxed.mse:.1%} before it was rounded.")
+        warn(f"The relaxation was solved only to within {1 - bound / relaxed:.1%} before it was rounded.")
     return by_priority(problem, m, _weights, pool.rows, weights.round(9))
 
 

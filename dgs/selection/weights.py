@@ -6,15 +6,18 @@ f² / (f − Σ w·g + max Σ_S g). That holds for any w, and is tight where w m
 
 import numpy as np
 
+from dgs.core.scaling import scaled_to_total
 from dgs.model.posterior import Posterior
 from dgs.selection.candidates import Candidates
 from dgs.selection.problem import Problem
+from dgs.selection.survey import survey
 
 _WORK = 5e10  # multiplications for one pool
 
 
 class Relaxation:
     def __init__(self, problem: Problem, m: int, by_cost: bool) -> None:
+        self.problem, self.m = problem, m
         self.rules, self.taken, self.by_cost = problem.rules, problem.required.group, by_cost
         self.base = problem.after(problem.required)
         self.count = m - len(problem.required)
@@ -73,24 +76,21 @@ class Relaxation:
                 pool, weights, anchor = pool[kept], weights[kept], anchor[kept]
         return found
 
+    def widen(self, pool: Candidates, weights: np.ndarray, size: int) -> tuple[Candidates, np.ndarray, float, float]:
+        """One pass over U: a pool with about `size` more nodes, its weights, their error, and a bound for all nodes."""
+        relaxed = self.posterior(pool, weights)
+        wider = (pool + survey(self.problem, relaxed.slopes, self.m, size, pool.rows[weights > 0.3])).distinct()
+        weights = np.bincount(np.searchsorted(wider.rows, pool.rows), weights, len(wider))
+        bound = self.bound(wider, weights, relaxed.mse, relaxed.slopes(wider.u, wider.noise)) if relaxed.mse else 0.0
+        return wider, weights, relaxed.mse, bound
+
     def _feasible(self, pool: Candidates, weights: np.ndarray) -> np.ndarray:
         """Scale toward the allowed weights. Falling short of them loosens the bound, but cannot break it."""
         price, total = (pool.cost, self.money) if self.by_cost else (np.ones(len(pool)), self.count)
-        weights = _scaled(np.maximum(weights, 1e-30), price, total)
+        weights = scaled_to_total(np.maximum(weights, 1e-30), price, total)
         taken = self.rules.counts(self.taken)
         for _ in range(8 if len(taken) > 1 else 0):
             sums = np.bincount(pool.group, np.minimum(weights, 1), len(taken)) + 1e-30
             factors = np.clip(sums, self.rules.least - taken, self.rules.most - taken) / sums
-            weights = _scaled(np.clip(weights * factors[pool.group], 1e-30, 1e30), price, total)
+            weights = scaled_to_total(np.clip(weights * factors[pool.group], 1e-30, 1e30), price, total)
         return np.clip(weights, 1e-30, 1)
-
-
-def _scaled(weights: np.ndarray, price: np.ndarray, total: float) -> np.ndarray:
-    """t·weights, with t such that Σ price·min(t·weights, 1) = total if there is one."""
-    capped = np.zeros(len(weights), dtype=bool)
-    while (rest := price[~capped] @ weights[~capped]) > 0:
-        scale = (total - price[capped].sum()) / rest
-        if not (over := ~capped & (weights * scale > 1)).any():
-            return np.where(capped, np.maximum(weights * scale, 1), weights * scale)
-        capped |= over
-    return np.ones(len(weights))
