@@ -54,8 +54,8 @@ def weights_of(row, data):
     if callable(row.graph):
         return row.graph()
     table = edge_table(open_graph(data / row.graph, ReadOptions(weights="none")))
-    ids, ranks = np.unique([table["src"].to_numpy(), table["dst"].to_numpy()], return_inverse=True)
-    return gallery.from_edges(len(ids), *ranks.reshape(2, -1))
+    ids, sorted_index = np.unique([table["src"].to_numpy(), table["dst"].to_numpy()], return_inverse=True)
+    return gallery.from_edges(len(ids), *sorted_index.reshape(2, -1))
 
 
 def run(python, solver, matrix, row, **limits):

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 
 from dgs.io.paths import resolve
-from dgs.model.build import build_model
-from dgs.model.model import Model, ModelSettings
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks, chunks
-from dgs.runtime.threads import ThreadTeam
-from dgs.selection.certificate import lower_bound
-from dgs.selection.pose import pose
+from dgs.models.spectral.build import build_model
+from dgs.models.spectral.model import SpectralModel, SpectralSettings
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks, chunks
+from dgs.parallel.threads import ThreadGroup
+from dgs.selection.build import build_problem
 from dgs.selection.select import complete_picks
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral.certificate import lower_bound
 from dgs.store.run import read_blocks, read_record
 
 TEXTBOOK_ROUNDS = 12
@@ -34,9 +34,9 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return function(*arguments), time.perf_counter() - start
 
 
-def run(blocks: Blocks, model: Model, m: int, method: str) -> tuple[float, float, float, float]:
+def run(blocks: Blocks, model: SpectralModel, m: int, method: str) -> tuple[float, float, float, float]:
     """Tr Σ, its lower bound, and the seconds for each."""
-    problem, posing = timed(pose, blocks, model, SelectionSettings(m, method=method), Constraints())
+    problem, posing = timed(build_problem, blocks, model, SelectionSettings(m, method=method), Constraints())
     picks, picking = timed(complete_picks, problem)
     bound, bounding = timed(lower_bound, problem, picks, m)
     information = np.linalg.inv(model.prior) + picks.u.T @ picks.u / model.noise
@@ -51,7 +51,7 @@ def best_in_block(block: Block, covariance: np.ndarray, noise: float) -> tuple[f
     return gains.max(), block.u[gains.argmax()]
 
 
-def textbook_round(blocks: Blocks, model: Model) -> float:
+def textbook_round(blocks: Blocks, model: SpectralModel) -> float:
     """The fastest of a few rounds of greedy that scores every node afresh, on all cores. Every round costs the same."""
     covariance, seconds = model.prior, []
     for _ in range(TEXTBOOK_ROUNDS):
@@ -62,7 +62,7 @@ def textbook_round(blocks: Blocks, model: Model) -> float:
     return min(seconds)
 
 
-def compare(blocks: Blocks, model: Model, sizes: list[int], repeats: int, textbook: bool) -> None:
+def compare(blocks: Blocks, model: SpectralModel, sizes: list[int], repeats: int, textbook: bool) -> None:
     print("| m | method | Tr Σ | certified gap | seconds | certificate, seconds |\n|--:|---|--:|--:|--:|--:|")
     round_seconds = textbook_round(blocks, model) if textbook else 0
     for m in sizes:
@@ -85,9 +85,9 @@ def main() -> None:
     arguments = parser.parse_args()
     location = resolve(arguments.basis)
     record = read_record(location)
-    with ThreadTeam() as team, single_threaded_blas():
-        blocks = read_blocks(team, location, record, False)
-        settings = ModelSettings(prior_variance=arguments.prior_variance or blocks.nodes / record.k)
+    with ThreadGroup() as workers, single_threaded_blas():
+        blocks = read_blocks(workers, location, record, False)
+        settings = SpectralSettings(prior_variance=arguments.prior_variance or blocks.nodes / record.k)
         model = build_model(blocks, None, settings, None, record.k)
         compare(blocks, model, arguments.m, arguments.repeats, arguments.textbook)
 

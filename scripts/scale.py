@@ -54,23 +54,23 @@ def measure(graph: Path, run: Path, k: int, m: int, flags: list[str]) -> dict[st
     return {**json.loads((run / "summary.json").read_text()), "wall": wall, "picks": picks}
 
 
-def flags_for(team: str, threads: int | None) -> list[str]:
-    workers, _, limit = team.partition(":")
+def flags_for(worker_group: str, threads: int | None) -> list[str]:
+    workers, _, limit = worker_group.partition(":")
     flags = ["--memory-limit", limit] if limit else []
     if workers != "0":
         flags += ["--workers", workers, *(["--threads", str(threads)] if threads else [])]
     return flags
 
 
-def describe(team: str, result: dict[str, Any]) -> str:
+def describe(worker_group: str, result: dict[str, Any]) -> str:
     traffic = result["traffic"]
     phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in result["seconds"].items())
     lines = [
-        f"\nworkers {team}: {result['nodes']:,} nodes in {result['wall']:.1f} s ({phases})",
+        f"\nworkers {worker_group}: {result['nodes']:,} nodes in {result['wall']:.1f} s ({phases})",
         f"rounds: {traffic['calls']:,} with the driver, {traffic['exchanges']:,} among the workers",
         f"{'process':<10}{'peak MiB':>10}{'sent MiB':>10}",
     ]
-    names = ["driver", *(f"worker {rank}" for rank in range(int(team.partition(":")[0])))]
+    names = ["driver", *(f"worker {rank}" for rank in range(int(worker_group.partition(":")[0])))]
     for name, peak, sent in zip(names, traffic["peaks"], traffic["bytes_sent"], strict=False):
         lines.append(f"{name:<10}{peak / 2**20:>10.0f}{sent / 2**20:>10.1f}")
     return "\n".join(lines)
@@ -90,9 +90,9 @@ def main() -> None:
     options.folder.mkdir(parents=True, exist_ok=True)
     graph = options.graph or roads(options.folder, options.nodes)
     picks = set()
-    for team in options.workers:
-        result = measure(graph, options.folder / "run", options.k, options.m, flags_for(team, options.threads))
-        print(describe(team, result), flush=True)
+    for worker_group in options.workers:
+        result = measure(graph, options.folder / "run", options.k, options.m, flags_for(worker_group, options.threads))
+        print(describe(worker_group, result), flush=True)
         picks.add(tuple(result["picks"]))
     if len(picks) > 1:
         sys.exit("the runs disagree on the picks")

@@ -6,7 +6,7 @@ from scipy.sparse import triu, vstack
 
 from dgs.graph.load import load_graph
 from dgs.io.edges import Edges, EdgeSource
-from tests.teams import itself
+from tests.simulated import itself
 
 
 def source_of(src, dst, weight=None, nodes=None, id_type=None, pieces=3):
@@ -20,14 +20,14 @@ def source_of(src, dst, weight=None, nodes=None, id_type=None, pieces=3):
     return EdgeSource("test graph", parts, id_type, len(src), table)
 
 
-def load_matrix(team, matrix, **options):
+def load_matrix(workers, matrix, **options):
     upper = triu(matrix, format="coo")
-    return load_graph(team, source_of(upper.row, upper.col, upper.data, np.arange(matrix.shape[0])), **options)
+    return load_graph(workers, source_of(upper.row, upper.col, upper.data, np.arange(matrix.shape[0])), **options)
 
 
 def in_id_order(graph, field):
     blocks = graph.blocks.map(itself)
-    order = np.argsort(np.concatenate([block.ranks for block in blocks]))
+    order = np.argsort(np.concatenate([block.sorted_index for block in blocks]))
     values = [getattr(block, field) for block in blocks]
     if field == "adjacency":
         return vstack(values, format="csr")[order][:, order]

@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
 from dgs.io.ids import id_type_of, ids_from_objects, match_ids
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block
-from dgs.runtime.layout import Layout
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block
+from dgs.parallel.partition import RowPartition
 from dgs.store.run import Record, new_summary
 
 
@@ -21,10 +21,10 @@ def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block
     count, k = u.shape
     ids = _ids(pa.array(np.arange(count)) if nodes is None else nodes, count)
     order = pc.sort_indices(ids).to_numpy()
-    ids, u, layout = ids.take(order), _orthonormal(u[order]), Layout.even(count)
+    ids, u, partition = ids.take(order), _orthonormal(u[order]), RowPartition.even(count)
     blocks = [
-        Block(index, int(ranks[0]), ids.take(ranks), ranks, u=u[ranks])
-        for index, ranks in enumerate(np.split(np.arange(count), layout.starts[1:-1]))
+        Block(index, int(sorted_index[0]), ids.take(sorted_index), sorted_index, u=u[sorted_index])
+        for index, sorted_index in enumerate(np.split(np.arange(count), partition.starts[1:-1]))
     ]
     pairs = None
     if eigenvalues is not None:
@@ -34,7 +34,7 @@ def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block
     summary = new_summary("an array", ids.type) | {"nodes": count, "edges": 0, "k": k, "operator": None}
     summary |= {"basis_warnings": [], "warnings": []}
     summary["seconds"] = dict.fromkeys(("read", "basis", "select", "write"), 0.0)
-    return Record(summary, layout, pairs), blocks
+    return Record(summary, partition, pairs), blocks
 
 
 def _real(values: Any, name: str) -> np.ndarray:

@@ -9,9 +9,9 @@ from dgs.api.job import Job, origin_of
 from dgs.api.options import Options, with_options
 from dgs.core.errors import InputError, recorded_warnings
 from dgs.estimation import evaluate as estimation
-from dgs.model.build import default_k
-from dgs.runtime.blocks import Blocks
-from dgs.runtime.team import Team
+from dgs.models.spectral.build import default_k
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
 from dgs.selection.settings import SelectionSettings
 
 
@@ -41,8 +41,8 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
             raise InputError(f"-k {ks[-1]} is more than the basis's k = {largest}. Lower it, or give the graph.")
         return ks[-1]
 
-    def work(team: Team) -> list[dict[str, Any]]:
-        blocks, record = origin.start(team, session.backend)
+    def work(workers: WorkerGroup) -> list[dict[str, Any]]:
+        blocks, record = origin.start(workers, session.backend)
         eigenvalues = record.smoothness()
         return estimation.evaluate(blocks, eigenvalues, signals, ms, ks, settings, constraints, options.train_share)
 

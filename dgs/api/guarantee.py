@@ -10,13 +10,13 @@ from dgs.api.options import WHERE, Options, flag, with_options
 from dgs.api.results import Selection, open_selection
 from dgs.core.errors import warn
 from dgs.core.progress import progress
-from dgs.model.model import Model
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block
-from dgs.runtime.team import Team
-from dgs.selection import guarantees as theorems
-from dgs.selection.pose import pose
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block
+from dgs.parallel.communicator import WorkerGroup
+from dgs.selection.build import build_problem
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral import guarantees as theorems
 
 
 @with_options
@@ -35,12 +35,12 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
     if limits := limits + ["spacing"] * (record.summary["spacing"] > 1):
         warn(f"The theorems know no constraints, so these figures leave out {', '.join(map(flag, limits))}.")
 
-    def work(team: Team) -> tuple[float, float]:
+    def work(workers: WorkerGroup) -> tuple[float, float]:
         rows.plan(record, None, session.backend).enforce()
-        blocks = rows.restore(team, with_edges=False)
+        blocks = rows.restore(workers, with_edges=False)
         progress(f"running the randomized method {options.trials:,} times")
         with single_threaded_blas():
-            mu = theorems.estimate_mu(pose(blocks, model, settings, Constraints()), m, options.trials)
+            mu = theorems.estimate_mu(build_problem(blocks, model, settings, Constraints()), m, options.trials)
         return mu, min(blocks.map(_least_noise, model))
 
     with rows.session(options.among(WHERE)) as session:
@@ -59,5 +59,5 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
     }
 
 
-def _least_noise(block: Block, model: Model) -> float:
+def _least_noise(block: Block, model: SpectralModel) -> float:
     return float(model.scatter(block).min())

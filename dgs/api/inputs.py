@@ -12,12 +12,12 @@ from dgs.io.graphs import open_graph
 from dgs.io.options import ReadOptions, TextOptions
 from dgs.io.signals import open_signals
 from dgs.io.values import read_ids, read_matrix, read_node_values
-from dgs.model.model import ModelSettings
+from dgs.models.spectral.model import SpectralSettings
 from dgs.selection.settings import Constraints
 from dgs.store.run import Record
 
 if TYPE_CHECKING:
-    from dgs.spectrum.support import Support
+    from dgs.linalg.eigen.support import Support
 
 
 def edge_source(graph: Any, options: Options) -> EdgeSource:
@@ -30,7 +30,7 @@ def support(options: Options, source: EdgeSource) -> "Support | None":
     """None for the first k frequencies of an undirected graph. Fills in the options that these imply."""
     if not options.given.keys() & {"support", "support_signals", "directed"}:
         return None
-    from dgs.spectrum.support import Support
+    from dgs.linalg.eigen.support import Support
 
     indices, signals = None if options.support == "magnitude" else options.support, options.support_signals
     if options.support is not None and signals is not None:
@@ -49,8 +49,8 @@ def history(options: Options, id_type: pa.DataType) -> Any:
     return open_signals(options.history, id_type, layout=options.layout, options=_text(options), what="the history")
 
 
-def model_settings(options: Options, id_type: pa.DataType) -> ModelSettings:
-    return ModelSettings(
+def model_settings(options: Options, id_type: pa.DataType) -> SpectralSettings:
+    return SpectralSettings(
         prior_variance=options.prior_variance,
         prior=None if options.prior is None else read_matrix(options.prior),
         noise_variance=options.noise_variance,

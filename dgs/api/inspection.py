@@ -32,7 +32,7 @@ def info(graph: Any, **keywords: Any) -> dict[str, Any]:
                 raise InputError("-o saves the edges of a graph, and this is a run.")
             return dict(origin.record.summary)
         with origin.session() as session:
-            facts = session.run(lambda team: facts_of(origin.load(team), origin.source))
+            facts = session.run(lambda workers: facts_of(origin.load(workers), origin.source))
         if output is not None:
             write(output.stage, _EDGES.noun, [edge_table(origin.source)])
             publish(output)

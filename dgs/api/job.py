@@ -18,9 +18,9 @@ from dgs.core.errors import InputError, RunError, warn
 from dgs.core.progress import progress
 from dgs.io.edges import EdgeSource, Piece
 from dgs.io.paths import is_path, resolve
-from dgs.runtime.backend import Backend
-from dgs.runtime.blocks import Blocks
-from dgs.runtime.team import Member, Team
+from dgs.parallel.backend import Backend
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import Communicator, WorkerGroup
 from dgs.store import checkpoint
 from dgs.store.output import Output
 from dgs.store.run import Record, is_run, new_summary, write_parts
@@ -72,20 +72,20 @@ class FromGraph:
     def session(self) -> Session:
         return Session(self._job.options.among(WHERE))
 
-    def load(self, team: Team) -> "Graph":
+    def load(self, workers: WorkerGroup) -> "Graph":
         from dgs.graph.load import load_graph
 
         largest = self._job.options.largest_component
         with self._job.timing("read"):
-            return load_graph(team, self.source, extra_nodes=self.extra_nodes, largest_component=largest)
+            return load_graph(workers, self.source, extra_nodes=self.extra_nodes, largest_component=largest)
 
-    def plan(self, team: Team, backend: Backend) -> Plan:
-        return self._load_and_plan(team, backend, early=False)[1]
+    def plan(self, workers: WorkerGroup, backend: Backend) -> Plan:
+        return self._load_and_plan(workers, backend, early=False)[1]
 
-    def start(self, team: Team, backend: Backend) -> tuple[Blocks, Record]:
+    def start(self, workers: WorkerGroup, backend: Backend) -> tuple[Blocks, Record]:
         """The blocks with their basis, which is also written to the job's output, if it has one."""
         job, options, source = self._job, self._job.options, self.source
-        graph, memory = self._load_and_plan(team, backend)
+        graph, memory = self._load_and_plan(workers, backend)
         memory.enforce()
         k = self._k
         progress(
@@ -120,21 +120,23 @@ class FromGraph:
         pairs = pa.table({"index": np.arange(k), "eigenvalue": facts["eigenvalues"], "residual": facts["residuals"]})
         if options.directed:
             pairs = pairs.append_column("imaginary", [facts["imaginary"]])
-        return graph.blocks, Record(summary, graph.blocks.layout, pairs, source.nodes)
+        return graph.blocks, Record(summary, graph.blocks.partition, pairs, source.nodes)
 
-    def again(self, team: Team) -> Blocks:
+    def again(self, workers: WorkerGroup) -> Blocks:
         """The blocks of `start`, for a result that has lost them."""
-        graph = self.load(team)
+        graph = self.load(workers)
         if self._fingerprint(graph, self._k) != self._key:
             raise RunError(f"a worker that held the basis was lost, and {self.source.name} has changed. Start again.")
         self._solve(graph)
         return graph.blocks
 
-    def _load_and_plan(self, team: Team, backend: Backend, early: bool = True) -> tuple["Graph", Plan]:
-        job, source, members = self._job, self.source, backend.capacity()
+    def _load_and_plan(self, workers: WorkerGroup, backend: Backend, early: bool = True) -> tuple["Graph", Plan]:
+        job, source, processes = self._job, self.source, backend.capacity()
 
         def projected(nodes: int, edges: int, k: int) -> Plan:
-            return plan(nodes, edges, k, job.options.operator, job.learning, members, backend.distributed, source.rows)
+            return plan(
+                nodes, edges, k, job.options.operator, job.learning, processes, backend.distributed, source.rows
+            )
 
         # Rows may repeat, so only nodes are certain before reading: those declared, and those in the first rows.
         k = job.k if early and job.k else 1
@@ -147,9 +149,9 @@ class FromGraph:
                 least = 0
             elif source.pieces and projected(max(least, k), 0, k).fits:
                 firsts = source.pieces[: 1 + len(source.pieces) * _COUNTED_ROWS // max(source.rows, 1)]
-                least = max(least, team.run_each(_count_ids, [(firsts,)] + [([],)] * (team.size - 1))[0])
+                least = max(least, workers.run_each(_count_ids, [(firsts,)] + [([],)] * (workers.size - 1))[0])
             projected(max(least, k), 0, k).enforce(at_least=True)
-        graph = self.load(team)
+        graph = self.load(workers)
         k = job.choose_k(graph.blocks, graph.components)
         if k > graph.nodes:
             raise InputError(f"k is {k:,}, but the graph has only {graph.nodes:,} nodes. Lower -k.")
@@ -165,7 +167,7 @@ class FromGraph:
             )
 
     def _solve(self, graph: "Graph") -> dict[str, Any]:
-        from dgs.spectrum.solve import compute_basis
+        from dgs.linalg.eigen.solve import compute_basis
 
         options, earlier = self._job.options, len(self._job.warnings)
         with self._job.timing("basis"):
@@ -193,15 +195,15 @@ class FromResult:
     def session(self) -> Session:
         return self._rows.session(self._job.options.among(WHERE))
 
-    def plan(self, team: Team, backend: Backend) -> Plan:
+    def plan(self, workers: WorkerGroup, backend: Backend) -> Plan:
         return self._rows.plan(self.record, self._job.learning, backend)
 
-    def start(self, team: Team, backend: Backend) -> tuple[Blocks, Record]:
+    def start(self, workers: WorkerGroup, backend: Backend) -> tuple[Blocks, Record]:
         job, record = self._job, self.record
-        self.plan(team, backend).enforce()
+        self.plan(workers, backend).enforce()
         with job.timing("read"):
             with_edges = job.options.spacing > 1 or job.output is None
-            blocks = self._rows.restore(team, with_edges)
+            blocks = self._rows.restore(workers, with_edges)
         job.choose_k(blocks, 1)
         if job.output is not None:
             with job.timing("write"):
@@ -210,8 +212,8 @@ class FromResult:
             warn(message)
         return blocks, record
 
-    def again(self, team: Team) -> Blocks:
-        return self._rows.restore(team)
+    def again(self, workers: WorkerGroup) -> Blocks:
+        return self._rows.restore(workers)
 
 
 def origin_of(graph: Any, job: Job) -> FromGraph | FromResult:
@@ -226,6 +228,6 @@ def facts_of(graph: "Graph", source: EdgeSource) -> dict[str, Any]:
     return facts | {"understood": source.understood}
 
 
-def _count_ids(member: Member, pieces: list[Piece]) -> int:
-    ends = [ids for edges in member.map(lambda piece: piece.read(), pieces) for ids in (edges.src, edges.dst)]
+def _count_ids(comm: Communicator, pieces: list[Piece]) -> int:
+    ends = [ids for edges in comm.map(lambda piece: piece.read(), pieces) for ids in (edges.src, edges.dst)]
     return len(pa.chunked_array(ends).unique()) if ends else 0

@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 from dgs.api import checks
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, respelled
 from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, WEIGHTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -240,6 +240,12 @@ def options_of(call: str) -> dict[str, Option]:
     return {option.name: option for group in CALLS[call].values() for option in group}
 
 
+def as_flags(message: str) -> str:
+    """With each option that it names in backticks, such as `noise_variance`, spelled as a flag."""
+    known = {name for call in CALLS for name in options_of(call)} - {"client"}
+    return re.sub(r"`(\w+)`", lambda match: flag(match[1]) if match[1] in known else match[0], message)
+
+
 class Options:
     """The checked options of one call, as attributes. None stands for an option that was not given."""
 
@@ -299,4 +305,4 @@ def with_options(function: Function) -> Function:
     function.__signature__ = signature.replace(parameters=named + keywords)  # type: ignore[attr-defined]
     lines = [f"{name}: {option.help}" for name, option in options.items()]
     function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
-    return function
+    return respelled(as_flags)(function)

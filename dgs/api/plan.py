@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dgs.core.errors import InputError
-from dgs.runtime.backend import Capacity
-from dgs.runtime.layout import Layout
-from dgs.spectrum.memory import is_dense, peak_bytes
+from dgs.linalg.eigen.memory import is_dense, peak_bytes
+from dgs.parallel.backend import Capacity
+from dgs.parallel.partition import RowPartition
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
 _NODE_BYTES = 160  # ids, ranks, and the vectors of selection
@@ -70,7 +70,7 @@ def plan(
     k: int,
     operator: str | None,
     learning: Learning | None,
-    members: Sequence[Capacity],
+    processes: Sequence[Capacity],
     distributed: bool,
     rows: int = 0,
 ) -> Plan:
@@ -87,9 +87,9 @@ def plan(
     gathered = solver if is_dense(nodes, k) else 0  # LAPACK runs in one process, so more workers do not help
     total = max(total, solver - gathered)
     share = _WORKER_SHARE if distributed else _PROCESS_SHARE
-    tightest = min(members, key=lambda member: share * member.limit - member.used)
+    tightest = min(processes, key=lambda comm: share * comm.limit - comm.used)
     fixed = tightest.used + _CODE_BYTES + max(gathered, 48 * (k + learned) ** 2)
-    blocks = Layout.even(nodes).blocks
+    blocks = RowPartition.even(nodes).blocks
     block_bytes = max(1, _divided(total, blocks))
     reading = _ROW_BYTES * int(rows)
     room = int(_WORKER_SHARE * tightest.limit) - fixed
@@ -98,8 +98,8 @@ def plan(
         nodes,
         edges,
         k,
-        workers=len(members) if distributed else 0,
-        needed=fixed + max(block_bytes * _divided(blocks, len(members)), _divided(reading, len(members))),
+        workers=len(processes) if distributed else 0,
+        needed=fixed + max(block_bytes * _divided(blocks, len(processes)), _divided(reading, len(processes))),
         allowed=int(share * tightest.limit),
         limit=tightest.limit,
         workers_needed=fewest,

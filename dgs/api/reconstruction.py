@@ -21,8 +21,8 @@ from dgs.io.options import TextOptions
 from dgs.io.paths import resolve
 from dgs.io.signals import read_signals
 from dgs.io.values import read_matrix
-from dgs.runtime.blocks import Blocks
-from dgs.runtime.team import Team
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
 from dgs.store.output import Output, publish
 from dgs.store.signals import RECONSTRUCTION, Estimates, in_id_order, write_signals
 from dgs.store.tables import is_csv
@@ -114,20 +114,20 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
     record, rows, where = run._record, run._open_rows(), options.among(WHERE)
     on_dask = rows.resident or bool(where.keys() - {"threads", "memory_limit"})
 
-    def work(team: Team, session: Session) -> Reconstruction:
+    def work(workers: WorkerGroup, session: Session) -> Reconstruction:
         assert record.model is not None
         rows.plan(record, None, session.backend).enforce()
-        blocks = rows.restore(team, with_edges=False)
+        blocks = rows.restore(workers, with_edges=False)
         progress(f"reconstructing from readings at {len(ids):,} nodes")
         estimator = fit_readings(blocks, record.model, ids, values, names)
         _write(blocks, estimator, outputs)
-        kept = rows if outputs and rows.run else keep(blocks, session, lambda team: rows.restore(team, False))
+        kept = rows if outputs and rows.run else keep(blocks, session, lambda workers: rows.restore(workers, False))
         return Reconstruction(estimator, kept, blocks.nodes, single)
 
     with recorded_warnings(), _claims(options.output, options.std, options.force, on_dask) as outputs:
         ids, names, values, single = _read(readings, run, options)
         with rows.session(where) as session:
-            return session.run(lambda team: work(team, session))
+            return session.run(lambda workers: work(workers, session))
 
 
 def _fitter(run: Selection, options: Options) -> Callable[..., Estimator | LeastSquares]:

@@ -11,8 +11,10 @@ import pyarrow as pa
 from dgs.api.options import WHERE, Options
 from dgs.core.errors import InputError, warn
 from dgs.core.progress import progress
+from dgs.graph.lookup import rows_of
 from dgs.io.paths import resolve
-from dgs.model.nodes import rows_of
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.communicator import WorkerGroup
 from dgs.report.charts import error_chart, spectrum_chart
 from dgs.report.documents import claim, deliver, suffix_among
 from dgs.report.maps import Canvas
@@ -21,8 +23,6 @@ from dgs.report.page import UNITS, page
 from dgs.report.picks import PLANE_NOTE, geojson, picks_table
 from dgs.report.places import coordinate_kind, find_places
 from dgs.report.quality import Quality, assess
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.team import Team
 from dgs.store.output import Output, publish
 from dgs.store.tables import table_kind, write_csv
 
@@ -114,9 +114,9 @@ class Report:
     def _measured(self) -> tuple[Canvas, Quality | None]:
         record, rows = self._record, self._run._open_rows()
 
-        def work(team: Team) -> tuple[Canvas, Quality | None]:
+        def work(workers: WorkerGroup) -> tuple[Canvas, Quality | None]:
             rows.plan(record, None, session.backend).enforce()
-            blocks = rows.restore(team, with_edges=True)
+            blocks = rows.restore(workers, with_edges=True)
             progress("drawing the graph")
             canvas = Canvas(find_places(blocks, record))
             if record.model is None or record.samples is None:

@@ -12,8 +12,8 @@ from dgs.api.options import Options, with_options
 from dgs.api.rows import Gathered, Rows, Stored
 from dgs.core.errors import InputError
 from dgs.io.paths import is_path, resolve
-from dgs.runtime.blocks import Block, Blocks
-from dgs.runtime.team import Result
+from dgs.parallel.blocks import Block, Blocks
+from dgs.parallel.communicator import Result
 from dgs.store.output import Output, publish
 from dgs.store.run import RUN, Record, read_record, write_parts, write_rest, write_summary
 
@@ -47,7 +47,7 @@ class Held:
     def _use(self, job: Callable[[Blocks], Result], with_edges: bool = False) -> Result:
         rows = self._open_rows()
         with rows.session({}) as session:
-            return session.run(lambda team: job(rows.restore(team, with_edges)))
+            return session.run(lambda workers: job(rows.restore(workers, with_edges)))
 
 
 class Run(Held):
@@ -95,7 +95,7 @@ class Run(Held):
         record, origin = self._record, self._open_rows().run
 
         def write(blocks: Blocks) -> None:
-            output.need_access(blocks.team)
+            output.need_access(blocks.workers)
             write_parts(blocks, output.stage, record.k, origin)
             write_summary(output.stage, record.summary | write_rest(blocks, output.stage, record))
 
@@ -116,7 +116,7 @@ class Basis(Run):
         from dgs.api.arrays import from_array
 
         record, blocks = from_array(u, nodes, eigenvalues)
-        return cls(record, Gathered(record.layout, blocks))
+        return cls(record, Gathered(record.partition, blocks))
 
     @property
     def nodes(self) -> np.ndarray:
@@ -139,11 +139,11 @@ class Basis(Run):
         )
 
     def _gather(self, k: int) -> tuple[pa.Array, np.ndarray]:
-        ranks, ids, shares = zip(*self._use(lambda blocks: blocks.map(_leading, k)), strict=True)
-        u = np.empty((self._record.layout.rows, k))
-        for rows, share in zip(ranks, shares, strict=True):
+        sorted_index, ids, shares = zip(*self._use(lambda blocks: blocks.map(_leading, k)), strict=True)
+        u = np.empty((self._record.partition.rows, k))
+        for rows, share in zip(sorted_index, shares, strict=True):
             u[rows] = share
-        return pa.concat_arrays(ids).take(np.argsort(np.concatenate(ranks))), u
+        return pa.concat_arrays(ids).take(np.argsort(np.concatenate(sorted_index))), u
 
 
 class Selection(Run):
@@ -204,4 +204,4 @@ def open_selection(selection: Any) -> Selection:
 
 
 def _leading(block: Block, k: int) -> tuple[np.ndarray, pa.Array, np.ndarray]:
-    return block.ranks, block.ids, block.u[:, :k]
+    return block.sorted_index, block.ids, block.u[:, :k]

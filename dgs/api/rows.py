@@ -12,10 +12,11 @@ from dgs.api.plan import Learning, Plan, plan
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.io.paths import Location
-from dgs.runtime.backend import Backend, open_backend
-from dgs.runtime.blocks import Block, Blocks, held_blocks, hold_blocks
-from dgs.runtime.layout import Layout
-from dgs.runtime.team import Member, MemberLost, Result, Team
+from dgs.parallel.backend import Backend, open_backend
+from dgs.parallel.blocks import Block, Blocks, local_blocks, set_local_blocks
+from dgs.parallel.communicator import Communicator, Result, WorkerGroup, WorkerLost
+from dgs.parallel.partition import RowPartition
+from dgs.parallel.state import TypedState
 from dgs.store.run import Record, read_blocks, read_summary
 
 SMALL_BYTES = 2**26
@@ -28,7 +29,7 @@ class Session:
         self.where = where
         self.backend = open_backend(**where)
         self.residents: weakref.WeakValueDictionary[str, Resident] = weakref.WeakValueDictionary()
-        self._team: Team | None = None
+        self._group: WorkerGroup | None = None
         self._lock = threading.RLock()
         self._close = weakref.finalize(self, self.backend.close)
 
@@ -40,23 +41,23 @@ class Session:
         try:
             if not self.residents:
                 self._close()
-            elif self._team is not None and not self._team.lost:
-                self._team.run(_tidy, set(self.residents))
+            elif self._group is not None and not self._group.lost:
+                self._group.run(_tidy, set(self.residents))
         except RunError:
             pass  # the workers are gone, and the next call rebuilds what they held
         finally:
             self._lock.release()
 
-    def run(self, job: Callable[[Team], Result]) -> Result:
+    def run(self, job: Callable[[WorkerGroup], Result]) -> Result:
         """`job(team)`, begun again whenever a worker is lost."""
-        if self._team is not None:
+        if self._group is not None:
             try:
-                return job(self._team)
-            except MemberLost as loss:
+                return job(self._group)
+            except WorkerLost as loss:
                 progress(f"{loss}; rebuilding the result on a new team of workers")
-                self._team.close()
-                self._team = None
-        self._team, result = self.backend.run(lambda team: (team, job(team)), keep=True)
+                self._group.close()
+                self._group = None
+        self._group, result = self.backend.run(lambda workers: (workers, job(workers)), keep=True)
         return result
 
 
@@ -65,7 +66,7 @@ class Rows(ABC):
     resident = False
 
     @abstractmethod
-    def restore(self, team: Team, with_edges: bool = True) -> Blocks:
+    def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
         """Have the team hold the blocks. A job may rebind their fields, but never writes into their arrays."""
 
     def session(self, where: dict[str, Any]) -> Session:
@@ -80,11 +81,11 @@ class Rows(ABC):
 
 
 class Gathered(Rows):
-    def __init__(self, layout: Layout, blocks: list[Block]) -> None:
-        self._layout, self._blocks = layout, blocks
+    def __init__(self, partition: RowPartition, blocks: list[Block]) -> None:
+        self._partition, self._blocks = partition, blocks
 
-    def restore(self, team: Team, with_edges: bool = True) -> Blocks:
-        return Blocks.build(team, self._layout, _fresh, self._blocks)
+    def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
+        return Blocks.build(workers, self._partition, _fresh, self._blocks)
 
 
 class Stored(Rows):
@@ -93,9 +94,9 @@ class Stored(Rows):
     def __init__(self, run: Location, record: Record) -> None:
         self.run, self._record = run, record
 
-    def restore(self, team: Team, with_edges: bool = True) -> Blocks:
+    def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
         progress(f"reading {self.run.name}")
-        blocks = read_blocks(team, self.run, self._record, with_edges)
+        blocks = read_blocks(workers, self.run, self._record, with_edges)
         if read_summary(self.run) != self._record.summary:
             raise InputError(f"{self.run.name} was replaced after it was opened. Open it again.")
         return blocks
@@ -106,17 +107,17 @@ class Resident(Rows):
 
     resident = True
 
-    def __init__(self, blocks: Blocks, session: Session, rebuild: Callable[[Team], Blocks]) -> None:
-        self._layout, self._rebuild, self._name = blocks.layout, rebuild, uuid.uuid4().hex
+    def __init__(self, blocks: Blocks, session: Session, rebuild: Callable[[WorkerGroup], Blocks]) -> None:
+        self._partition, self._rebuild, self._name = blocks.partition, rebuild, uuid.uuid4().hex
         self._session: Session | None = session
-        blocks.team.run(_put_aside, self._name)
+        blocks.workers.run(_put_aside, self._name)
         session.residents[self._name] = self
 
-    def restore(self, team: Team, with_edges: bool = True) -> Blocks:
-        if all(team.run(_take_up, self._name)):
-            return Blocks(team, self._layout)
-        blocks = self._rebuild(team)
-        team.run(_put_aside, self._name)
+    def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
+        if all(workers.run(_take_up, self._name)):
+            return Blocks(workers, self._partition)
+        blocks = self._rebuild(workers)
+        workers.run(_put_aside, self._name)
         return blocks
 
     def session(self, where: dict[str, Any]) -> Session:
@@ -133,31 +134,39 @@ class Resident(Rows):
             self._session = None
 
 
-def keep(blocks: Blocks, session: Session, rebuild: Callable[[Team], Blocks]) -> Rows:
+def keep(blocks: Blocks, session: Session, rebuild: Callable[[WorkerGroup], Blocks]) -> Rows:
     if session.backend.distributed and sum(blocks.map(_size)) > SMALL_BYTES:
         return Resident(blocks, session, rebuild)
-    return Gathered(blocks.layout, blocks.map(_fresh))
+    return Gathered(blocks.partition, blocks.map(_fresh))
 
 
 def _fresh(block: Block) -> Block:
-    return dataclasses.replace(block, columns=dict(block.columns), scratch={})
+    return dataclasses.replace(block, columns=dict(block.columns), state=TypedState(), scratch={})
 
 
 def _size(block: Block) -> int:
     return block.u.nbytes + block.ids.nbytes + (0 if block.adjacency is None else 12 * block.adjacency.nnz)
 
 
-def _put_aside(member: Member, name: str) -> None:
-    member.state.setdefault("results", {})[name] = [_fresh(block) for block in held_blocks(member)]
+class _Persisted(dict[str, list[Block]]):
+    """The blocks of each result that lives on this worker."""
 
 
-def _take_up(member: Member, name: str) -> bool:
-    blocks = member.state.get("results", {}).get(name)
-    hold_blocks(member, [_fresh(block) for block in blocks or []])
+def _persisted(comm: Communicator) -> _Persisted:
+    return comm.state.get(_Persisted) or comm.state.put(_Persisted())
+
+
+def _put_aside(comm: Communicator, name: str) -> None:
+    _persisted(comm)[name] = [_fresh(block) for block in local_blocks(comm)]
+
+
+def _take_up(comm: Communicator, name: str) -> bool:
+    blocks = _persisted(comm).get(name)
+    set_local_blocks(comm, [_fresh(block) for block in blocks or []])
     return blocks is not None
 
 
-def _tidy(member: Member, names: set[str]) -> None:
-    results = {name: blocks for name, blocks in member.state.get("results", {}).items() if name in names}
-    member.state.clear()
-    member.state["results"] = results
+def _tidy(comm: Communicator, names: set[str]) -> None:
+    results = {name: blocks for name, blocks in _persisted(comm).items() if name in names}
+    comm.state.clear()
+    comm.state.put(_Persisted(results))

@@ -16,11 +16,11 @@ from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
 from dgs.core.version import VERSION
 from dgs.io.paths import resolve
-from dgs.model.build import build_model, default_k
-from dgs.model.model import Model
-from dgs.model.priors import NOISE_VARIANCE, checked_prior
-from dgs.runtime.blocks import Blocks
-from dgs.runtime.team import Team
+from dgs.models.spectral.build import build_model, default_k
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
 from dgs.selection.settings import SPANNING, Constraints, SelectionSettings
 from dgs.store.files import plain
 from dgs.store.output import Output, publish
@@ -66,16 +66,16 @@ def _make_run(graph: Any, options: Options, settings: SelectionSettings | None) 
             _check_reuse(origin.record, options, settings)
         picker = None if settings is None else _Picker(job, origin, settings)
 
-        def rebuild(team: Team) -> Blocks:
-            blocks = origin.again(team)
+        def rebuild(workers: WorkerGroup) -> Blocks:
+            blocks = origin.again(workers)
             if picker is not None:
                 picker.fit_model(blocks)
             return blocks
 
-        def work(team: Team) -> tuple[Record, Rows]:
+        def work(workers: WorkerGroup) -> tuple[Record, Rows]:
             if output is not None:
-                output.need_access(team)
-            blocks, record = origin.start(team, session.backend)
+                output.need_access(workers)
+            blocks, record = origin.start(workers, session.backend)
             if picker is not None:
                 record = picker.pick(blocks, record)
             summary = record.summary | {"dgs_version": VERSION, "warnings": warnings}
@@ -86,13 +86,13 @@ def _make_run(graph: Any, options: Options, settings: SelectionSettings | None) 
                 "seconds": {phase: round(seconds, 4) for phase, seconds in job.seconds.items()},
                 "back_end": session.backend.description,
             }
-            summary["traffic"] = dataclasses.asdict(team.traffic())
+            summary["traffic"] = dataclasses.asdict(workers.traffic())
             record = dataclasses.replace(record, summary=plain(summary))
             return record, keep(blocks, session, rebuild) if output is None else Stored(output.target, record)
 
         with origin.session() as session:
             if options.dry_run:
-                return session.run(lambda team: origin.plan(team, session.backend))
+                return session.run(lambda workers: origin.plan(workers, session.backend))
             record, rows = session.run(work)
         if output is not None:
             write_summary(output.stage, record.summary)
@@ -140,7 +140,7 @@ class _Picker:
     def _choose_k(self, blocks: Blocks, components: int) -> int:
         self._settings.check(blocks.nodes, self._constraints)
         if self._stored_k is None and self._job.options.among(CONSTRAINTS):
-            from dgs.selection.pose import check_constraints
+            from dgs.selection.build import check_constraints
 
             check_constraints(blocks, self._settings, self._constraints)
         k = default_k(self._settings.m, blocks.nodes, components)
@@ -150,7 +150,7 @@ class _Picker:
         self._settings.check_basis(k)
         return k
 
-    def fit_model(self, blocks: Blocks) -> Model:
+    def fit_model(self, blocks: Blocks) -> SpectralModel:
         return self._stored or build_model(blocks, self._eigenvalues, self._model, self._settings.m, self._k)
 
     def pick(self, blocks: Blocks, record: Record) -> Record:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from dgs.core.words import named
+from dgs.core.formatting import format_list
 
 if TYPE_CHECKING:
     from dgs.api.plan import Plan
@@ -18,7 +18,7 @@ def aligned(lines: dict[str, str]) -> str:
 
 
 def listed(items: Sequence[Any], most: int = 10) -> str:
-    return named(items, most, lambda item: repr(item) if "," in str(item) or "\n" in str(item) else str(item))
+    return format_list(items, most, lambda item: repr(item) if "," in str(item) or "\n" in str(item) else str(item))
 
 
 def written(*paths: str | None) -> dict[str, str]:

@@ -1,11 +1,12 @@
 """The failures and warnings that users see."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
+_spelling: ContextVar[Callable[[str], str]] = ContextVar("spelling of parameters", default=str)
 
 
 class DgsError(Exception):
@@ -30,7 +31,7 @@ class DgsWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Call this on the driver: a warning raised on a worker reaches nobody."""
-    recorded = _recorded.get()
+    message, recorded = _spelling.get()(message), _recorded.get()
     if recorded is not None:
         if message in recorded:  # a job that started again after a lost worker
             return
@@ -47,3 +48,19 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _recorded.reset(token)
+
+
+@contextmanager
+def respelled(spelling: Callable[[str], str]) -> Iterator[None]:
+    """Pass errors and warnings through `spelling`.
+
+    Numerical code names a parameter by its keyword, in backticks. Only the interface knows that it is also a flag.
+    """
+    token = _spelling.set(spelling)
+    try:
+        yield
+    except DgsError as error:
+        error.args = (spelling(str(error)),)
+        raise
+    finally:
+        _spelling.reset(token)

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dgs.model.model import Model
-from dgs.model.regression import Regression
-from dgs.runtime.blocks import Block
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.regression import Regression
+from dgs.parallel.blocks import Block
 
 _ALL = slice(None)
 
@@ -23,7 +23,7 @@ class Outlier:
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    model: Model
+    model: SpectralModel
     names: list[str]
     rows: np.ndarray  # of the readings, ascending
     values: np.ndarray  # readings by signals, with NaN for a gap
@@ -66,6 +66,6 @@ class Estimator:
         return places, self.values[found[places], signals]
 
 
-def features_of(model: Model, u: np.ndarray, root: np.ndarray) -> np.ndarray:
+def features_of(model: SpectralModel, u: np.ndarray, root: np.ndarray) -> np.ndarray:
     """The smooth model has one more feature, for the offset."""
     return np.column_stack([u @ root, np.ones(len(u))]) if model.kind == "smooth" else u @ root

@@ -11,14 +11,14 @@ from dgs.core.progress import progress
 from dgs.core.seeds import generator
 from dgs.estimation.estimator import Estimator
 from dgs.estimation.fit import Sensors
-from dgs.model.history import learn_model
-from dgs.model.model import History, Model, ModelSettings
-from dgs.model.nodes import inside
-from dgs.model.priors import smooth_prior
-from dgs.model.snapshots import load_history, snapshots_of
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks, chunks
-from dgs.selection.pose import pose
+from dgs.graph.lookup import local_indices
+from dgs.models.spectral.history import learn_model
+from dgs.models.spectral.model import History, SpectralModel, SpectralSettings
+from dgs.models.spectral.priors import smooth_prior
+from dgs.models.spectral.snapshots import load_history, snapshots_of
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks, chunks
+from dgs.selection.build import build_problem
 from dgs.selection.select import UNCONSTRAINED, complete_picks
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.target import NodeError
@@ -62,16 +62,16 @@ def evaluate(
                 smooth = smooth_prior(blocks, eigenvalues, k, m)
                 sized = replace(settings, m=m, target_error=None)
                 sized.check(blocks.nodes, constraints)
-                model = learn_model(blocks, times[:cut], smooth, m, ModelSettings(seed=settings.seed))
+                model = learn_model(blocks, times[:cut], smooth, m, SpectralSettings(seed=settings.seed))
                 table.append({"m": m, "k": k} | _trial(blocks, model, times[cut:], sized, constraints))
     blocks.map(_restore_basis, width)
     return table
 
 
 def _trial(
-    blocks: Blocks, model: Model, times: np.ndarray, settings: SelectionSettings, constraints: Constraints
+    blocks: Blocks, model: SpectralModel, times: np.ndarray, settings: SelectionSettings, constraints: Constraints
 ) -> dict[str, float]:
-    problem = pose(blocks, model, settings, constraints)
+    problem = build_problem(blocks, model, settings, constraints)
     picks = complete_picks(problem)
     squares, known, covered, unmeasured = _test(blocks, model, picks.rows, times)
     random = generator(settings.seed, "placement", len(picks))
@@ -85,7 +85,9 @@ def _trial(
     }
 
 
-def _test(blocks: Blocks, model: Model, rows: np.ndarray, times: np.ndarray, coverage: bool = True) -> np.ndarray:
+def _test(
+    blocks: Blocks, model: SpectralModel, rows: np.ndarray, times: np.ndarray, coverage: bool = True
+) -> np.ndarray:
     sensors = Sensors(blocks, model, np.sort(rows))
     (readings,) = blocks.at_rows(_readings, sensors.rows, times)
     estimator = sensors.estimator(sensors.fit(readings), [str(time) for time in times], [])
@@ -99,7 +101,7 @@ def _readings(block: Block, places: np.ndarray, times: np.ndarray) -> tuple[np.n
 def _compare(block: Block, estimator: Estimator, times: np.ndarray, coverage: bool) -> np.ndarray:
     """The sum of squared errors and its count; then, without the sensors, the errors within 95% and their count."""
     totals, unmeasured = np.zeros(4), np.ones(len(block), dtype=bool)
-    unmeasured[inside(block, estimator.rows)] = False
+    unmeasured[local_indices(block, estimator.rows)] = False
     for rows in chunks(len(block), len(times), floats=2**20):
         errors = np.abs(estimator.estimate(block, rows=rows) - snapshots_of(block).values(rows, times))
         known, others = ~np.isnan(errors), unmeasured[rows]

@@ -8,14 +8,14 @@ import pyarrow as pa
 from scipy.special import chdtri, ndtri, stdtrit
 
 from dgs.core.errors import InputError, warn
-from dgs.core.words import named
+from dgs.core.formatting import format_list
 from dgs.estimation.estimator import Estimator, Outlier, features_of
-from dgs.model.model import Model
-from dgs.model.nodes import matched_rows
-from dgs.model.priors import square_root
-from dgs.model.regression import Regression, Solution
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks
+from dgs.graph.lookup import matched_rows
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.priors import square_root
+from dgs.models.spectral.regression import Regression, Solution
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
 
 _MOST_ENTRIES = 2**26  # of the measured nodes' rows of U, which come to the driver
 # Under the smooth model a signal may scatter less than assumed, or more. Its readings choose among these factors, and
@@ -26,7 +26,13 @@ _FALSE_ALARMS = 1e-5  # for each signal that follows the model
 
 
 def fit(
-    blocks: Blocks, model: Model, ids: pa.Array, values: np.ndarray, names: list[str], *, drop_outliers: bool = False
+    blocks: Blocks,
+    model: SpectralModel,
+    ids: pa.Array,
+    values: np.ndarray,
+    names: list[str],
+    *,
+    drop_outliers: bool = False,
 ) -> Estimator:
     """`values` has a row for each id and a column for each signal, with NaN for a gap."""
     rows, ids, values = usable_readings(blocks, model, ids, values, names)
@@ -39,7 +45,7 @@ def fit(
 
 
 def usable_readings(
-    blocks: Blocks, model: Model, ids: pa.Array, values: np.ndarray, names: list[str]
+    blocks: Blocks, model: SpectralModel, ids: pa.Array, values: np.ndarray, names: list[str]
 ) -> tuple[np.ndarray, pa.Array, np.ndarray]:
     """The rows, ids and values of the graph's nodes that have a reading, ordered by row."""
     values = np.asarray(values, dtype=float)
@@ -72,7 +78,7 @@ class _Fit:
 class Sensors:
     """The model at the nodes that have readings."""
 
-    def __init__(self, blocks: Blocks, model: Model, rows: np.ndarray) -> None:
+    def __init__(self, blocks: Blocks, model: SpectralModel, rows: np.ndarray) -> None:
         """`rows` ascend."""
         self.model, self.rows, self.root = model, rows, square_root(model.prior)
         u, self.scatter, self.mean = blocks.at_rows(_at_sensors, rows, model)
@@ -111,7 +117,7 @@ class Sensors:
         return Estimator(self.model, names, self.rows, fitted.values, *parts)
 
 
-def _at_sensors(block: Block, places: np.ndarray, model: Model) -> tuple[np.ndarray, ...]:
+def _at_sensors(block: Block, places: np.ndarray, model: SpectralModel) -> tuple[np.ndarray, ...]:
     return block.u[places], model.scatter(block)[places], model.column(block, "mean")[places]
 
 
@@ -175,9 +181,9 @@ def _refit(sensors: Sensors, fitted: _Fit, flagged: np.ndarray) -> _Fit:
     return _Fit(**{name: merged(fitted, name, part) for name in vars(part) if name != "solution"}, solution=solution)
 
 
-def _warn(model: Model, fitted: _Fit, outliers: list[Outlier], names: list[str], dropped: bool) -> None:
+def _warn(model: SpectralModel, fitted: _Fit, outliers: list[Outlier], names: list[str], dropped: bool) -> None:
     def signals(mask: np.ndarray) -> str:
-        return named([names[signal] for signal in np.flatnonzero(mask)])
+        return format_list([names[signal] for signal in np.flatnonzero(mask)])
 
     smooth = model.kind == "smooth"
     if (empty := np.isnan(fitted.values).all(axis=0)).any():
@@ -188,7 +194,7 @@ def _warn(model: Model, fitted: _Fit, outliers: list[Outlier], names: list[str],
         worst, nodes = outliers[0], [node for node, _ in Counter(outlier.node for outlier in outliers).most_common()]
         warn(
             f"The other readings contradict {len(outliers):,} {'readings' if outliers[1:] else 'reading'} at"
-            f" {'nodes' if nodes[1:] else 'node'} {named(nodes)}. The worst is {worst.reading:.4g}"
+            f" {'nodes' if nodes[1:] else 'node'} {format_list(nodes)}. The worst is {worst.reading:.4g}"
             f" for {worst.signal} at node {worst.node}, where they suggest {worst.expected:.4g}."
             + (" They were dropped." if dropped else " Check the sensors, or give --drop-outliers.")
         )

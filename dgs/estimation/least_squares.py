@@ -9,14 +9,14 @@ from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from dgs.core.errors import InputError, warn
-from dgs.core.words import named
+from dgs.core.formatting import format_list
 from dgs.estimation.estimator import Outlier
 from dgs.estimation.fit import usable_readings
-from dgs.model.model import Model
-from dgs.model.nodes import rows_of
-from dgs.model.regression import patterns
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks
+from dgs.graph.lookup import rows_of
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.regression import patterns
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
 
 _ALL = slice(None)
 _SINGULAR = 1e10  # condition numbers of the readings' rows of U
@@ -81,7 +81,7 @@ class LeastSquares:
 
 def fit_least_squares(
     blocks: Blocks,
-    model: Model,
+    model: SpectralModel,
     ids: pa.Array,
     values: np.ndarray,
     names: list[str],
@@ -91,15 +91,15 @@ def fit_least_squares(
 ) -> LeastSquares:
     """As `fit`, on the graph's k vectors alone. `covariance` has the picks' ids, and a matrix for them or all nodes."""
     rows, ids, values = usable_readings(blocks, model, ids, values, names)
-    u, noise, ranks = blocks.at_rows(_at_readings, rows, model)
+    u, noise, sorted_index = blocks.at_rows(_at_readings, rows, model)
     if covariance is not None:
-        noise = _covariance_at(blocks, *covariance, rows, ids, ranks)
+        noise = _covariance_at(blocks, *covariance, rows, ids, sorted_index)
     count = len(names)
     result = LeastSquares(names, u, noise, not exact, np.isnan(values), np.empty((model.k, count)), np.empty(count))
     stray = np.zeros(count, dtype=bool)
     with single_threaded_blas():
         for read, signals in _by_readings(result.gaps):
-            _check_rank(u[read], blocks.nodes, named([names[signal] for signal in signals]))
+            _check_rank(u[read], blocks.nodes, format_list([names[signal] for signal in signals]))
             recovery, readings = result.recovery(read), values[:, signals][read]
             result.coefficients[:, signals] = coefficients = recovery.gain @ readings
             result.amplification[signals] = recovery.amplification
@@ -109,7 +109,7 @@ def fit_least_squares(
             elif freedom:
                 stray[signals] = (recovery.whiten(misfit) ** 2).sum(axis=0) > max(chdtri(freedom, 1e-6), 3 * freedom)
     if stray.any():
-        who = named([names[signal] for signal in np.flatnonzero(stray)])
+        who = format_list([names[signal] for signal in np.flatnonzero(stray)])
         how = "exactly, so the result is only the closest" if exact else "within the noise, so the errors are larger"
         warn(
             f"No signal in the band fits the readings of {who} {how}{' than stated' * (not exact)}."
@@ -149,18 +149,18 @@ def _check_rank(u: np.ndarray, nodes: int, who: str) -> None:
 
 
 def _covariance_at(
-    blocks: Blocks, picks: pa.Array, matrix: np.ndarray, rows: np.ndarray, ids: pa.Array, ranks: np.ndarray
+    blocks: Blocks, picks: pa.Array, matrix: np.ndarray, rows: np.ndarray, ids: pa.Array, sorted_index: np.ndarray
 ) -> np.ndarray:
     if len(matrix) == len(picks):
         place_of = {row: place for place, row in enumerate(rows_of(blocks, picks))}
         if (others := ~np.isin(rows, list(place_of))).any():
             raise InputError(
-                f"--noise-covariance covers the picks, but there are readings at {named(ids.filter(others))} too."
+                f"--noise-covariance covers the picks, but there are readings at {format_list(ids.filter(others))} too."
                 " Leave those out, or give a row for every node, in the order of the sorted ids."
             )
         places = np.array([place_of[row] for row in rows])
     elif len(matrix) == blocks.nodes:
-        places = ranks
+        places = sorted_index
     else:
         raise InputError(
             f"--noise-covariance has {len(matrix):,} rows. It needs one for each of the {len(picks):,} picks, in their"
@@ -178,5 +178,5 @@ def _covariance_at(
     return matrix
 
 
-def _at_readings(block: Block, places: np.ndarray, model: Model) -> tuple[np.ndarray, ...]:
-    return block.u[places, : model.k], model.column(block, "noise")[places], block.ranks[places]
+def _at_readings(block: Block, places: np.ndarray, model: SpectralModel) -> tuple[np.ndarray, ...]:
+    return block.u[places, : model.k], model.column(block, "noise")[places], block.sorted_index[places]

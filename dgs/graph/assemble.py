@@ -9,64 +9,66 @@ from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
 from dgs.core.errors import InputError
-from dgs.graph.halo import Halo, first_rows, route
 from dgs.graph.ids import number_ids
 from dgs.io.edges import Piece
-from dgs.runtime.team import Member
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.halo import Halo, allgather_offsets, shuffle
 
 _MAX_ENTRIES = 2**31 - 1
 
 
 @dataclass(frozen=True, eq=False)
-class RankedRows:
+class SortedRows:
     """A member's run of the nodes in id order. Columns are ranks."""
 
-    firsts: np.ndarray
+    row_offsets: np.ndarray
     ids: pa.Array
     adjacency: csr_array
 
 
 def assemble(
-    member: Member, pieces: Sequence[Piece], nodes: Sequence[pa.Array], id_type: pa.DataType
-) -> tuple[RankedRows, int, int]:
+    comm: Communicator, pieces: Sequence[Piece], nodes: Sequence[pa.Array], id_type: pa.DataType
+) -> tuple[SortedRows, int, int]:
     """Collective: the rows, how many pairs were listed more than once, and how many of those with several weights.
 
     The largest weight of a pair wins, so neither the order of the input nor listing both directions matters.
     """
-    edges = member.map(lambda piece: piece.read(), pieces)
+    edges = comm.map(lambda piece: piece.read(), pieces)
     weights = [np.ones(len(part.src)) if part.weight is None else part.weight for part in edges]
-    numbering = number_ids(member, [*(part.src for part in edges), *(part.dst for part in edges), *nodes], id_type)
+    numbering = number_ids(comm, [*(part.src for part in edges), *(part.dst for part in edges), *nodes], id_type)
     count = len(edges)
     del edges
     pa.default_memory_pool().release_unused()
 
-    firsts, ids = numbering.firsts, numbering.ids
-    src, dst = (np.concatenate([np.empty(0, np.int32), *numbering.ranks[at : at + count]]) for at in (0, count))
+    row_offsets, ids = numbering.row_offsets, numbering.ids
+    src, dst = (np.concatenate([np.empty(0, np.int32), *numbering.sorted_index[at : at + count]]) for at in (0, count))
     weight = np.concatenate([np.empty(0), *weights])
     del numbering, weights
-    arcs = [route(member, firsts, src, dst, weight), route(member, firsts, dst, src, weight)]
+    arcs = [shuffle(comm, row_offsets, src, dst, weight), shuffle(comm, row_offsets, dst, src, weight)]
     del src, dst, weight
     if sum(len(rows) for rows, _, _ in arcs) > _MAX_ENTRIES:
         raise InputError("One process would hold over a billion edges, which is the limit. Use more --workers.")
 
-    first = int(firsts[member.rank])
-    shape = (len(ids), int(firsts[-1]))
+    first = int(row_offsets[comm.rank])
+    shape = (len(ids), int(row_offsets[-1]))
     matrix = csr_array(_bucket(tuple(arcs[0]), tuple(arcs[1]), first, len(ids)), shape)
     del arcs
     matrix.sort_indices()
     kept, repeated, conflicting = _merge_repeats(matrix.indptr, matrix.indices, matrix.data, first)
     matrix = csr_array((matrix.data[:kept], matrix.indices[:kept], matrix.indptr), shape)
-    return RankedRows(firsts, ids, matrix), repeated, conflicting
+    return SortedRows(row_offsets, ids, matrix), repeated, conflicting
 
 
-def keep_rows(member: Member, rows: RankedRows, keep: np.ndarray) -> RankedRows:
+def keep_rows(comm: Communicator, rows: SortedRows, keep: np.ndarray) -> SortedRows:
     """Collective: the graph on the nodes to `keep`, which have no edge to the others."""
-    firsts = first_rows(member, int(keep.sum()))
-    ranks = np.cumsum(keep, dtype=np.int32) + int(firsts[member.rank]) - 1
+    row_offsets = allgather_offsets(comm, int(keep.sum()))
+    sorted_index = np.cumsum(keep, dtype=np.int32) + int(row_offsets[comm.rank]) - 1
     kept = rows.adjacency[np.flatnonzero(keep)]
-    halo = Halo(member, rows.firsts, kept.indices)
-    adjacency = csr_array((kept.data, halo.extend(ranks)[halo.columns], kept.indptr), (kept.shape[0], firsts[-1]))
-    return RankedRows(firsts, rows.ids.filter(keep), adjacency)
+    halo = Halo(comm, rows.row_offsets, kept.indices)
+    adjacency = csr_array(
+        (kept.data, halo.extend(sorted_index)[halo.columns], kept.indptr), (kept.shape[0], row_offsets[-1])
+    )
+    return SortedRows(row_offsets, rows.ids.filter(keep), adjacency)
 
 
 @kernel

@@ -7,11 +7,11 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dgs.graph.halo import Halo, route, stack_rows
 from dgs.graph.ids import number_ids
-from dgs.runtime.blocks import Block
-from dgs.runtime.layout import Layout
-from dgs.runtime.team import Member
+from dgs.parallel.blocks import Block
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.halo import Halo, shuffle, stack_rows
+from dgs.parallel.partition import RowPartition
 
 
 @dataclass(frozen=True)
@@ -21,24 +21,24 @@ class Components:
     largest_size: int
 
 
-def label_components(member: Member, layout: Layout, blocks: list[Block]) -> Components:
+def label_components(comm: Communicator, partition: RowPartition, blocks: list[Block]) -> Components:
     """Collective: fill in `Block.components`."""
-    adjacency = stack_rows([block.adjacency for block in blocks], layout.rows)
-    halo = Halo(member, layout.first_rows(member.size), adjacency.indices)
+    adjacency = stack_rows([block.adjacency for block in blocks], partition.rows)
+    halo = Halo(comm, partition.row_offsets(comm.size), adjacency.indices)
     pieces = _local_pieces(adjacency, halo)
     sizes = np.bincount(pieces)
-    lowest = np.full(len(sizes), layout.rows)
-    np.minimum.at(lowest, pieces, np.concatenate([np.empty(0, int), *(block.ranks for block in blocks)]))
-    _spread_lowest(member, adjacency.indptr, halo, pieces, lowest)
+    lowest = np.full(len(sizes), partition.rows)
+    np.minimum.at(lowest, pieces, np.concatenate([np.empty(0, int), *(block.sorted_index for block in blocks)]))
+    _spread_lowest(comm, adjacency.indptr, halo, pieces, lowest)
 
-    numbering = number_ids(member, [pa.array(lowest)], pa.int64())
-    numbers = numbering.ranks[0]
-    for block, (start, stop) in zip(blocks, layout.spans_of(member), strict=True):
+    numbering = number_ids(comm, [pa.array(lowest)], pa.int64())
+    numbers = numbering.sorted_index[0]
+    for block, (start, stop) in zip(blocks, partition.spans_of(comm), strict=True):
         block.components = numbers[pieces[start:stop]]
-    owned, shares = route(member, numbering.firsts, numbers, sizes)
+    owned, shares = shuffle(comm, numbering.row_offsets, numbers, sizes)
     totals = np.bincount(owned, shares, minlength=1)
-    size, number = max(member.share((int(totals.max()), -int(totals.argmax() + numbering.firsts[member.rank]))))
-    return Components(int(numbering.firsts[-1]), -number, size)
+    size, number = max(comm.allgather((int(totals.max()), -int(totals.argmax() + numbering.row_offsets[comm.rank]))))
+    return Components(int(numbering.row_offsets[-1]), -number, size)
 
 
 def _local_pieces(adjacency: csr_array, halo: Halo) -> np.ndarray:
@@ -52,15 +52,15 @@ def _local_pieces(adjacency: csr_array, halo: Halo) -> np.ndarray:
     return (np.cumsum(used) - 1)[labels[: halo.owned]]
 
 
-def _spread_lowest(member: Member, indptr: np.ndarray, halo: Halo, pieces: np.ndarray, lowest: np.ndarray) -> None:
+def _spread_lowest(comm: Communicator, indptr: np.ndarray, halo: Halo, pieces: np.ndarray, lowest: np.ndarray) -> None:
     """Pass each piece's lowest rank to the pieces that it touches on other members, until nothing changes."""
     cut = np.flatnonzero(halo.columns >= halo.owned)
     near, far = pieces[np.searchsorted(indptr, cut, side="right") - 1], halo.columns[cut]
-    border = np.concatenate(halo.wanted)
+    border = np.concatenate(halo.send_indices)
     values = np.empty(halo.size, lowest.dtype)
     while True:
         values[border] = lowest[pieces[border]]
-        halo.refresh(values)
-        if not any(member.share(bool((values[far] < lowest[near]).any()))):
+        halo.update_ghosts(values)
+        if not any(comm.allgather(bool((values[far] < lowest[near]).any()))):
             return
         np.minimum.at(lowest, near, values[far])

@@ -10,12 +10,12 @@ from dgs.core.errors import InputError
 from dgs.core.progress import progress
 from dgs.graph.assemble import assemble, keep_rows
 from dgs.graph.components import label_components
-from dgs.graph.halo import route
-from dgs.graph.partition import partition
+from dgs.graph.distribute import distribute_rows
 from dgs.io.edges import EdgeSource, Piece
-from dgs.runtime.blocks import Block, Blocks, hold_blocks
-from dgs.runtime.layout import Layout
-from dgs.runtime.team import Member, Team
+from dgs.parallel.blocks import Block, Blocks, set_local_blocks
+from dgs.parallel.communicator import Communicator, WorkerGroup
+from dgs.parallel.halo import shuffle
+from dgs.parallel.partition import RowPartition
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Graph:
 
 
 def load_graph(
-    team: Team, source: EdgeSource, *, extra_nodes: pa.Array | None = None, largest_component: bool = False
+    workers: WorkerGroup, source: EdgeSource, *, extra_nodes: pa.Array | None = None, largest_component: bool = False
 ) -> Graph:
     """Have the members read the pieces, number the nodes, and hold the graph as blocks in locality order."""
     progress(f"reading {source.name}")
@@ -48,38 +48,38 @@ def load_graph(
         raise InputError(f"{source.name} has no edges and no nodes. Give a table with a row for each edge.")
     shares = [
         (
-            source.pieces[rank :: team.size],
-            [_share(ids, rank, team.size) for ids in nodes],
+            source.pieces[rank :: workers.size],
+            [_share(ids, rank, workers.size) for ids in nodes],
             source.id_type,
             largest_component,
         )
-        for rank in range(team.size)
+        for rank in range(workers.size)
     ]
-    layout, facts = team.run_each(_load, shares)[0]
-    return Graph(Blocks(team, layout), layout.rows, **facts)
+    partition, facts = workers.run_each(_load, shares)[0]
+    return Graph(Blocks(workers, partition), partition.rows, **facts)
 
 
-def _share(ids: pa.Array, rank: int, members: int) -> pa.Array:
-    return ids[len(ids) * rank // members : len(ids) * (rank + 1) // members]
+def _share(ids: pa.Array, rank: int, processes: int) -> pa.Array:
+    return ids[len(ids) * rank // processes : len(ids) * (rank + 1) // processes]
 
 
 def _load(
-    member: Member, pieces: Sequence[Piece], nodes: list[pa.Array], id_type: pa.DataType, only_largest: bool
-) -> tuple[Layout, dict[str, int]]:
-    rows, repeated, conflicting = assemble(member, pieces, nodes, id_type)
-    layout, blocks = partition(member, rows)
-    components = label_components(member, layout, blocks)
+    comm: Communicator, pieces: Sequence[Piece], nodes: list[pa.Array], id_type: pa.DataType, only_largest: bool
+) -> tuple[RowPartition, dict[str, int]]:
+    rows, repeated, conflicting = assemble(comm, pieces, nodes, id_type)
+    partition, blocks = distribute_rows(comm, rows)
+    components = label_components(comm, partition, blocks)
     if only_largest and components.count > 1:
-        ranks = [block.ranks[block.components == components.largest] for block in blocks]
+        sorted_index = [block.sorted_index[block.components == components.largest] for block in blocks]
         keep = np.zeros(len(rows.ids), bool)
-        keep[route(member, rows.firsts, np.concatenate([np.empty(0, int), *ranks]))[0]] = True
-        layout, blocks = partition(member, keep_rows(member, rows, keep))
-        components = label_components(member, layout, blocks)
-    hold_blocks(member, blocks)
+        keep[shuffle(comm, rows.row_offsets, np.concatenate([np.empty(0, int), *sorted_index]))[0]] = True
+        partition, blocks = distribute_rows(comm, keep_rows(comm, rows, keep))
+        components = label_components(comm, partition, blocks)
+    set_local_blocks(comm, blocks)
 
-    counts = np.array([count for share in member.share(member.map(_count, blocks)) for count in share])
-    repeated, conflicting = np.sum(member.share((repeated, conflicting)), axis=0).tolist()
-    return layout, {
+    counts = np.array([count for share in comm.allgather(comm.map(_count, blocks)) for count in share])
+    repeated, conflicting = np.sum(comm.allgather((repeated, conflicting)), axis=0).tolist()
+    return partition, {
         "edges": int(counts[:, 0].sum()) // 2,
         "components": components.count,
         "largest_component": components.largest_size,

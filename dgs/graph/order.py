@@ -9,10 +9,10 @@ from scipy.sparse import coo_array, csr_array, vstack
 
 from dgs.core.compile import kernel
 from dgs.core.seeds import node_uniforms
-from dgs.graph.assemble import RankedRows
-from dgs.graph.halo import Halo, first_rows, route
-from dgs.runtime.layout import Layout
-from dgs.runtime.team import Member
+from dgs.graph.assemble import SortedRows
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.halo import Halo, allgather_offsets, shuffle
+from dgs.parallel.partition import RowPartition
 
 _CLUSTER_NODES = 256
 _MAX_CLUSTERS = 50_000
@@ -20,27 +20,27 @@ _MAX_LINKS = 32  # of one cluster, so that what is gathered has a fixed size eve
 _UNREACHED = np.iinfo(np.int32).max
 
 
-def locality_order(member: Member, rows: RankedRows, halo: Halo) -> np.ndarray:
+def locality_order(comm: Communicator, rows: SortedRows, halo: Halo) -> np.ndarray:
     """Collective: the new row of each of the member's nodes."""
-    labels, clusters = _grow_clusters(member, rows)
-    links = _cluster_links(member, rows.adjacency.indptr, halo, labels, clusters)
+    labels, clusters = _grow_clusters(comm, rows)
+    links = _cluster_links(comm, rows.adjacency.indptr, halo, labels, clusters)
     sizes = np.bincount(labels, minlength=clusters)
-    starts = member.decide((links, sizes), _cluster_starts)
-    return _take_places(labels, starts[member.rank].copy())
+    starts = comm.apply_on_root((links, sizes), _cluster_starts)
+    return _take_places(labels, starts[comm.rank].copy())
 
 
-def _grow_clusters(member: Member, rows: RankedRows) -> tuple[np.ndarray, int]:
+def _grow_clusters(comm: Communicator, rows: SortedRows) -> tuple[np.ndarray, int]:
     """Each node joins its nearest seed, the lowest on a tie. Components without a seed share the last cluster."""
-    first, stop = (int(rank) for rank in rows.firsts[member.rank : member.rank + 2])
-    chance = min(1 / _CLUSTER_NODES, _MAX_CLUSTERS / rows.firsts[-1])
+    first, stop = (int(rank) for rank in rows.row_offsets[comm.rank : comm.rank + 2])
+    chance = min(1 / _CLUSTER_NODES, _MAX_CLUSTERS / rows.row_offsets[-1])
     frontier = np.flatnonzero(node_uniforms(0, "cluster seeds", np.arange(first, stop)) < chance).astype(np.int32)
-    seeds = first_rows(member, len(frontier))
+    seeds = allgather_offsets(comm, len(frontier))
     labels = np.full(stop - first, _UNREACHED, np.int32)
-    labels[frontier] = np.arange(*seeds[member.rank : member.rank + 2])
+    labels[frontier] = np.arange(*seeds[comm.rank : comm.rank + 2])
     settled = labels != _UNREACHED
-    while any(member.share(len(frontier))):
+    while any(comm.allgather(len(frontier))):
         offers = _offers(rows.adjacency.indptr, rows.adjacency.indices, frontier, labels, settled, first)
-        targets, offered = route(member, rows.firsts, *offers)
+        targets, offered = shuffle(comm, rows.row_offsets, *offers)
         frontier = _accept(targets, offered, labels, settled)
     labels[~settled] = seeds[-1]
     return labels, int(seeds[-1]) + 1
@@ -79,14 +79,14 @@ def _accept(targets: np.ndarray, offered: np.ndarray, labels: np.ndarray, settle
     return frontier[:count]
 
 
-def _cluster_links(member: Member, indptr: np.ndarray, halo: Halo, labels: np.ndarray, clusters: int) -> csr_array:
+def _cluster_links(comm: Communicator, indptr: np.ndarray, halo: Halo, labels: np.ndarray, clusters: int) -> csr_array:
     """This member's rows of the graph of clusters, without the links that carry little of a cluster's boundary."""
     here, there = np.repeat(labels, np.diff(indptr)), halo.extend(labels)[halo.columns]
     crossing = np.flatnonzero(here != there)
     pairs, counts = np.unique(here[crossing].astype(np.int64) * clusters + there[crossing], return_counts=True)
-    firsts = Layout.even(clusters, member.size).starts
-    rows, columns, counts = route(member, firsts, *np.divmod(pairs, clusters), counts)
-    links = coo_array((counts, (rows, columns)), (np.diff(firsts)[member.rank], clusters)).tocsr()
+    row_offsets = RowPartition.even(clusters, comm.size).starts
+    rows, columns, counts = shuffle(comm, row_offsets, *np.divmod(pairs, clusters), counts)
+    links = coo_array((counts, (rows, columns)), (np.diff(row_offsets)[comm.rank], clusters)).tocsr()
     links.data[links.data * _MAX_LINKS < np.repeat(links.sum(axis=1), np.diff(links.indptr))] = 0
     links.eliminate_zeros()
     return links

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.core.words import named
+from dgs.core.formatting import format_list
 from dgs.io import names
 from dgs.io.ids import id_type_of, ids_from_text, match_ids
 from dgs.io.numbers import is_text, to_numbers
@@ -116,7 +116,7 @@ class Table:
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:
-    return named(items, most, repr)
+    return format_list(items, most, repr)
 
 
 def headings(cells: Sequence[object], place: str) -> list[str]:

@@ -100,8 +100,8 @@ def _relaxed(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:
 
 def _evened(xy: np.ndarray) -> np.ndarray:
     """Each axis lies between its values and their ranks."""
-    ranks = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in xy.T]) / len(xy)
-    return (0.75 * ranks + 0.25 * (xy - xy.min(axis=0)) / (np.ptp(xy, axis=0) + 1e-300)) * (1.4, 1)
+    sorted_index = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in xy.T]) / len(xy)
+    return (0.75 * sorted_index + 0.25 * (xy - xy.min(axis=0)) / (np.ptp(xy, axis=0) + 1e-300)) * (1.4, 1)
 
 
 def _shelved(boxes: np.ndarray, order: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgs.core.seeds import generator
-from dgs.model.nodes import rows_of
+from dgs.graph.lookup import rows_of
+from dgs.parallel.blocks import Block, Blocks
 from dgs.report import layout
-from dgs.runtime.blocks import Block, Blocks
 from dgs.store.run import Record
 
 MOST_EDGES = 1_000_000

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from dgs.core.seeds import generator
-from dgs.model.model import Model
-from dgs.model.nodes import inside
-from dgs.model.posterior import Posterior
-from dgs.runtime.blocks import Block, Blocks
-from dgs.selection.candidates import Candidates
-from dgs.selection.certificate import lower_bound
-from dgs.selection.pose import pose
+from dgs.graph.lookup import local_indices
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.posterior import CoefficientPosterior
+from dgs.parallel.blocks import Block, Blocks
+from dgs.selection.build import build_problem
 from dgs.selection.problem import Problem
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral.candidates import Candidates
+from dgs.selection.spectral.certificate import lower_bound
 
 _POINTS = 40
 _WORK = 1.5e11  # multiplications for the random designs, and as many for the bounds
@@ -44,9 +44,9 @@ def is_constrained(summary: dict[str, Any]) -> bool:
     return summary["spacing"] > 1 or any(summary[name] is not None for name in ("require", "forbid", "budget", "quota"))
 
 
-def assess(blocks: Blocks, model: Model, rows: np.ndarray, summary: dict[str, Any]) -> Quality:
+def assess(blocks: Blocks, model: SpectralModel, rows: np.ndarray, summary: dict[str, Any]) -> Quality:
     m = len(rows)
-    problem = pose(blocks, model, SelectionSettings(m), Constraints())
+    problem = build_problem(blocks, model, SelectionSettings(m), Constraints())
     picks, width = problem.fetch(rows), len(model.prior)
     # A stored figure holds here too, unless the run had weights or constraints, which it does not store.
     weighted = summary["importance"] is not None
@@ -67,7 +67,7 @@ def _sizes(last: int, count: int) -> list[int]:
     return list(range(1, last + 1)) if last <= count else sorted({*map(round, np.linspace(1, last**0.5, count) ** 2)})
 
 
-def _errors(posterior: Posterior, nodes: Candidates, sizes: list[int]) -> list[float]:
+def _errors(posterior: CoefficientPosterior, nodes: Candidates, sizes: list[int]) -> list[float]:
     errors = []
     for start, stop in zip([0, *sizes], sizes, strict=False):
         posterior = posterior.given(nodes.u[start:stop], nodes.noise[start:stop])
@@ -87,8 +87,8 @@ def _at_random(problem: Problem, m: int, seed: int) -> dict[int, np.ndarray]:
     return dict(zip(sizes, np.transpose(errors), strict=True))
 
 
-def _std(block: Block, model: Model, posterior: Posterior, rows: np.ndarray) -> np.ndarray:
+def _std(block: Block, model: SpectralModel, posterior: CoefficientPosterior, rows: np.ndarray) -> np.ndarray:
     variances = posterior.forms(block.u)[1] + model.column(block, "own")
     if not model.bandlimited:  # a measured node returns its reading
-        variances[inside(block, rows)] = model.column(block, "noise")[inside(block, rows)]
+        variances[local_indices(block, rows)] = model.column(block, "noise")[local_indices(block, rows)]
     return np.sqrt(variances)

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dgs.model.nodes import inside
-from dgs.model.posterior import Posterior
-from dgs.runtime.blocks import Block, Blocks
-from dgs.selection.candidates import Candidates
+from dgs.graph.lookup import local_indices
+from dgs.models.spectral.posterior import CoefficientPosterior
+from dgs.parallel.blocks import Block, Blocks
 from dgs.selection.rules import Rules
 from dgs.selection.settings import SelectionSettings
+from dgs.selection.spectral.candidates import Candidates
 
 
 @dataclass(eq=False)
@@ -52,7 +52,7 @@ class Spacing:
 class Problem:
     blocks: Blocks
     settings: SelectionSettings
-    prior: Posterior
+    prior: CoefficientPosterior
     required: Candidates
     rules: Rules
     spacing: Spacing
@@ -67,7 +67,7 @@ class Problem:
     def fetch(self, rows: np.ndarray) -> Candidates:
         return fetch(self.blocks, rows)
 
-    def after(self, picks: Candidates) -> Posterior:
+    def after(self, picks: Candidates) -> CoefficientPosterior:
         return self.prior.given(picks.u, picks.noise)
 
 
@@ -80,6 +80,6 @@ def _take(block: Block, places: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _neighbours(block: Block, rows: np.ndarray) -> np.ndarray:
-    places = inside(block, rows)
+    places = local_indices(block, rows)
     assert block.adjacency is not None
     return np.unique(block.adjacency[places].indices) if len(places) else places

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgs.core.progress import progress
-from dgs.model.nodes import inside
-from dgs.runtime.blocks import Block
-from dgs.selection.candidates import Candidates, best
+from dgs.graph.lookup import local_indices
+from dgs.parallel.blocks import Block
 from dgs.selection.problem import Problem, share_of
 from dgs.selection.rules import Rules
+from dgs.selection.spectral.candidates import Candidates, best
 
 Offer = tuple[float, Candidates] | None  # a block's best node and its merit
 
@@ -26,7 +26,7 @@ class Opening:
         if self.closed is None:
             block.scratch["open"] = share.eligible.copy()
         else:
-            block.scratch["open"][inside(block, self.closed)] = False
+            block.scratch["open"][local_indices(block, self.closed)] = False
         if self.ceilings is None:
             return block.scratch["open"]
         return block.scratch["open"] & (share.nodes.cost <= self.ceilings[share.nodes.group])
@@ -59,13 +59,13 @@ class Rounds:
 
 
 def offer(nodes: Candidates, merits: np.ndarray) -> Offer:
-    place = best(merits, nodes.ranks)
+    place = best(merits, nodes.sorted_index)
     return None if place is None else (float(merits[place]), nodes[[place]])
 
 
 def winner(offers: list[Offer]) -> Offer:
     made = [offer for offer in offers if offer]
-    place = best(np.array([merit for merit, _ in made]), np.array([node.ranks[0] for _, node in made]))
+    place = best(np.array([merit for merit, _ in made]), np.array([node.sorted_index[0] for _, node in made]))
     return None if place is None else made[place]
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dgs.selection.candidates import Candidates
+from dgs.selection.spectral.candidates import Candidates
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError, RunError
-from dgs.model.history import held_out_error
-from dgs.model.model import Model
-from dgs.model.nodes import ids_of
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks
-from dgs.selection.candidates import Candidates
-from dgs.selection.certificate import lower_bound
-from dgs.selection.pose import pose
+from dgs.graph.lookup import ids_of
+from dgs.models.spectral.history import held_out_error
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
+from dgs.selection.build import build_problem
 from dgs.selection.problem import Problem
 from dgs.selection.settings import METHODS, Constraints, SelectionSettings
+from dgs.selection.spectral.candidates import Candidates
+from dgs.selection.spectral.certificate import lower_bound
 from dgs.selection.target import NodeError, fewest_picks
 
 UNCONSTRAINED = Constraints()
@@ -42,10 +42,10 @@ class Picks:
 
 
 def select(
-    blocks: Blocks, model: Model, settings: SelectionSettings, constraints: Constraints = UNCONSTRAINED
+    blocks: Blocks, model: SpectralModel, settings: SelectionSettings, constraints: Constraints = UNCONSTRAINED
 ) -> Picks:
     with single_threaded_blas():
-        problem = pose(blocks, model, settings, constraints)
+        problem = build_problem(blocks, model, settings, constraints)
         error = NodeError(problem, model)
         m = problem.limit
         if settings.target_error is None:

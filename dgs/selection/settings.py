@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.model.model import NodeValues
+from dgs.graph.lookup import NodeValues
 
 # Each method is a function (problem, m) -> the rows of its picks, the required ones first.
 METHODS = {
-    "auto": "dgs.selection.auto:auto",
-    "randomized": "dgs.selection.randomized:randomized",
-    "greedy": "dgs.selection.greedy:greedy",
-    "iterative": "dgs.selection.iterative:iterative",
-    "uniform": "dgs.selection.drawn:uniform",
-    "leverage": "dgs.selection.drawn:leverage",
-    "optimal-random": "dgs.selection.drawn:optimal_random",
-    "singular-value": "dgs.selection.singular:singular_value",
-    "elimination": "dgs.selection.pivoting:elimination",
-    "qr": "dgs.selection.pivoting:pivoted_qr",
-    "relaxation": "dgs.selection.relaxation:relaxation",
+    "auto": "dgs.selection.spectral.auto:auto",
+    "randomized": "dgs.selection.spectral.randomized:randomized",
+    "greedy": "dgs.selection.spectral.greedy:greedy",
+    "iterative": "dgs.selection.spectral.iterative:iterative",
+    "uniform": "dgs.selection.spectral.baselines:uniform",
+    "leverage": "dgs.selection.spectral.baselines:leverage",
+    "optimal-random": "dgs.selection.spectral.baselines:optimal_random",
+    "singular-value": "dgs.selection.spectral.singular:singular_value",
+    "elimination": "dgs.selection.spectral.pivoting:elimination",
+    "qr": "dgs.selection.spectral.pivoting:pivoted_qr",
+    "relaxation": "dgs.selection.spectral.rounding:relaxation",
 }
 SPANNING = ("iterative", "singular-value", "elimination", "qr")  # made for m ≥ k, so their default k is at most m
 

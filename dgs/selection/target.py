@@ -7,10 +7,10 @@ import numpy as np
 
 from dgs.core.errors import InputError
 from dgs.core.progress import progress
-from dgs.model.model import Model
-from dgs.runtime.blocks import Block
-from dgs.selection.candidates import Candidates
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blocks import Block
 from dgs.selection.problem import Problem, share_of
+from dgs.selection.spectral.candidates import Candidates
 
 _MOST_PICKS = 4096  # unless -m allows more
 
@@ -18,7 +18,7 @@ _MOST_PICKS = 4096  # unless -m allows more
 class NodeError:
     """The root of the mean squared error over the nodes, weighted by importance, with each node's own variance."""
 
-    def __init__(self, problem: Problem, model: Model) -> None:
+    def __init__(self, problem: Problem, model: SpectralModel) -> None:
         self.problem, self.model = problem, model
         self.importance, self.own = np.sum(problem.blocks.map(_totals, model), axis=0)
 
@@ -74,14 +74,14 @@ def fewest_picks(
     return found
 
 
-def _totals(block: Block, model: Model) -> tuple[float, float]:
+def _totals(block: Block, model: SpectralModel) -> tuple[float, float]:
     importance = share_of(block).importance
     return importance.sum(), (importance * model.column(block, "own")).sum()
 
 
-def _terms(block: Block, places: np.ndarray, model: Model) -> tuple[np.ndarray, ...]:
+def _terms(block: Block, places: np.ndarray, model: SpectralModel) -> tuple[np.ndarray, ...]:
     return share_of(block).importance[places], model.column(block, "own")[places], model.column(block, "noise")[places]
 
 
-def _largest_own(block: Block, model: Model, m: int) -> np.ndarray:
+def _largest_own(block: Block, model: SpectralModel, m: int) -> np.ndarray:
     return np.sort(share_of(block).importance * model.column(block, "own"))[-m:]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgs.core.errors import InputError
 from dgs.core.version import VERSION
-from dgs.runtime.blocks import Block, Blocks
+from dgs.parallel.blocks import Block, Blocks
 from dgs.store import files, parts
 from dgs.store.files import Stage
 from dgs.store.output import CHECKPOINT, Output

@@ -13,7 +13,7 @@ from pyarrow.fs import FileSelector, FileType
 
 from dgs.core.errors import InputError
 from dgs.io.paths import Location
-from dgs.runtime.team import Member, Team
+from dgs.parallel.communicator import Communicator, WorkerGroup
 
 
 @dataclass(frozen=True)
@@ -125,13 +125,13 @@ def plain(value: Any) -> Any:
     return json.loads(json.dumps(value, default=lambda item: item.tolist()), parse_constant=lambda _: None)
 
 
-def require_shared(team: Team, place: Location, sign: Location) -> None:
+def require_shared(workers: WorkerGroup, place: Location, sign: Location) -> None:
     """Every member must see the file `sign`, which belongs to `place`, as the driver does."""
-    if not all(team.run(_sees, sign)) and is_file(sign):
+    if not all(workers.run(_sees, sign)) and is_file(sign):
         raise InputError(f"the workers cannot see {place.name}. Use a disk that all machines share, or s3://.")
 
 
-def _sees(member: Member, file: Location) -> bool:
+def _sees(comm: Communicator, file: Location) -> bool:
     return is_file(file)
 
 

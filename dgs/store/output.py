@@ -20,7 +20,7 @@ from pyarrow.fs import FileType
 
 from dgs.core.errors import InputError, RunError
 from dgs.io.paths import Location
-from dgs.runtime.team import Team
+from dgs.parallel.communicator import WorkerGroup
 from dgs.store import files
 from dgs.store.files import Stage
 
@@ -106,8 +106,8 @@ class Output:
                     )
         return own
 
-    def need_access(self, team: Team) -> None:
-        files.require_shared(team, self.target, self.stage.folder / _OWNER)
+    def need_access(self, workers: WorkerGroup) -> None:
+        files.require_shared(workers, self.target, self.stage.folder / _OWNER)
 
     def need_space(self, size: int) -> None:
         """Fail now rather than after the work."""

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from dgs.core.errors import InputError
 from dgs.io.paths import Location
-from dgs.runtime.blocks import Block
+from dgs.parallel.blocks import Block
 from dgs.store import files
 from dgs.store.files import Stage
 
@@ -54,7 +54,7 @@ def write_model(block: Block, stage: Stage, k: int) -> None:
 
 
 def write_graph(block: Block, stage: Stage) -> None:
-    columns = {"node": block.ids, "row": np.arange(block.start, block.start + len(block)), "rank": block.ranks}
+    columns = {"node": block.ids, "row": np.arange(block.start, block.start + len(block)), "rank": block.sorted_index}
     if block.components is not None:
         columns["component"] = block.components
     if block.adjacency is not None:

@@ -11,10 +11,10 @@ import pyarrow as pa
 from dgs.core.errors import InputError
 from dgs.core.version import VERSION
 from dgs.io.paths import Location
-from dgs.model.model import Model
-from dgs.runtime.blocks import Blocks
-from dgs.runtime.layout import Layout
-from dgs.runtime.team import Team
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
+from dgs.parallel.partition import RowPartition
 from dgs.store import files, parts
 from dgs.store.files import Stage
 from dgs.store.output import SUMMARY, Kind
@@ -45,10 +45,10 @@ def new_summary(graph: str, id_type: pa.DataType) -> dict[str, Any]:
 @dataclass(frozen=True, eq=False)
 class Record:
     summary: dict[str, Any]
-    layout: Layout
+    partition: RowPartition
     eigenvalues: pa.Table | None = None  # index, eigenvalue, residual; a user's own basis has none
     node_table: pa.Table | None = None
-    model: Model | None = None
+    model: SpectralModel | None = None
     samples: pa.Table | None = None
 
     @property
@@ -101,7 +101,7 @@ def write_rest(blocks: Blocks, stage: Stage, record: Record) -> dict[str, Any]:
         parts.write_table(stage, name, table)
     return {
         "files": folders + list(tables),
-        "block_starts": record.layout.starts.tolist(),
+        "block_starts": record.partition.starts.tolist(),
         "model": None if record.model is None else record.model.to_json(),
     }
 
@@ -134,32 +134,32 @@ def read_record(run: Location) -> Record:
     summary = read_summary(run)
     try:
         tables = {name: _read_table(run, name) for name in _TABLES if name in summary["files"]}
-        layout = Layout(np.array(summary["block_starts"], np.int64))
-        if layout.rows != summary["nodes"] or layout.starts[0] or (np.diff(layout.starts) < 0).any():
+        partition = RowPartition(np.array(summary["block_starts"], np.int64))
+        if partition.rows != summary["nodes"] or partition.starts[0] or (np.diff(partition.starts) < 0).any():
             raise ValueError("block_starts does not fit the number of nodes")
-        if not 0 < summary["k"] <= layout.rows:
+        if not 0 < summary["k"] <= partition.rows:
             raise ValueError("k does not fit the number of nodes")
         model = None
         if summary["model"] is not None:
             prior = tables[_PRIOR]["w"].combine_chunks()
-            model = Model.from_json(summary["model"], np.array(prior.flatten()).reshape(len(prior), -1))
+            model = SpectralModel.from_json(summary["model"], np.array(prior.flatten()).reshape(len(prior), -1))
     except DamagedRun:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise DamagedRun(run / SUMMARY, f"it has no {error}" if isinstance(error, KeyError) else error) from error
-    return Record(summary, layout, tables.get(_EIGENVALUES), tables.get(_NODE_TABLE), model, tables.get(_SAMPLES))
+    return Record(summary, partition, tables.get(_EIGENVALUES), tables.get(_NODE_TABLE), model, tables.get(_SAMPLES))
 
 
-def read_blocks(team: Team, run: Location, record: Record, with_edges: bool) -> Blocks:
+def read_blocks(workers: WorkerGroup, run: Location, record: Record, with_edges: bool) -> Blocks:
     """The stored blocks, whatever the team's size."""
-    files.require_shared(team, run, run / SUMMARY)
-    starts = record.layout.starts.tolist()
+    files.require_shared(workers, run, run / SUMMARY)
+    starts = record.partition.starts.tolist()
     shapes = [
         Shape(index, starts[index], starts[index + 1] - starts[index], starts[-1], record.k, record.width)
-        for index in range(record.layout.blocks)
+        for index in range(record.partition.blocks)
     ]
     items = [(run, shape, MODEL in record.summary["files"], with_edges) for shape in shapes]
-    return Blocks.build(team, record.layout, parts.read_block, items)
+    return Blocks.build(workers, record.partition, parts.read_block, items)
 
 
 def _read_table(run: Location, name: str) -> pa.Table:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from dgs.estimation.estimator import Estimator
 from dgs.estimation.least_squares import LeastSquares
-from dgs.runtime.blocks import Block, Blocks
+from dgs.parallel.blocks import Block, Blocks
 from dgs.store.files import Stage
 from dgs.store.output import Output
 from dgs.store.parts import part_name
@@ -41,14 +41,14 @@ def in_id_order(blocks: Blocks, signals: Estimates) -> Iterator[tuple[pa.Array, 
     step = min(blocks.map(_begin, signals))
     for start in range(0, blocks.nodes, step):
         found = [share for share in blocks.map(_between, start, start + step) if share is not None]
-        ranks, ids, values = zip(*found, strict=True)
-        order = np.argsort(np.concatenate(ranks))
+        sorted_index, ids, values = zip(*found, strict=True)
+        order = np.argsort(np.concatenate(sorted_index))
         yield pa.concat_arrays(ids).take(order), np.concatenate(values)[order]
 
 
 def write_signals(blocks: Blocks, signals: Estimates, output: Output) -> None:
     if output.is_folder:
-        output.need_access(blocks.team)
+        output.need_access(blocks.workers)
         blocks.map(_write_part, signals, output.stage)
     else:
         write = write_csv if is_csv(output.target) else write_parquet
@@ -56,19 +56,19 @@ def write_signals(blocks: Blocks, signals: Estimates, output: Output) -> None:
 
 
 def _begin(block: Block, signals: Estimates) -> int:
-    order = np.argsort(block.ranks)
-    block.scratch["signals"] = signals, order, block.ranks[order]
+    order = np.argsort(block.sorted_index)
+    block.scratch["signals"] = signals, order, block.sorted_index[order]
     return signals.chunk_rows(block.u.shape[1])
 
 
 def _between(block: Block, start: int, stop: int) -> tuple[np.ndarray, pa.Array, np.ndarray] | None:
-    signals, order, ranks = block.scratch["signals"]
-    rows = order[slice(*np.searchsorted(ranks, [start, stop]))]
-    return (block.ranks[rows], block.ids.take(rows), signals.at(block, rows)) if len(rows) else None
+    signals, order, sorted_index = block.scratch["signals"]
+    rows = order[slice(*np.searchsorted(sorted_index, [start, stop]))]
+    return (block.sorted_index[rows], block.ids.take(rows), signals.at(block, rows)) if len(rows) else None
 
 
 def _write_part(block: Block, signals: Estimates, stage: Stage) -> None:
     step = signals.chunk_rows(block.u.shape[1])
-    chunks = np.split(np.argsort(block.ranks), range(step, len(block), step))
+    chunks = np.split(np.argsort(block.sorted_index), range(step, len(block), step))
     tables = (signals.table(block.ids.take(rows), signals.at(block, rows)) for rows in chunks)
     write_parquet(stage, RECONSTRUCTION.noun, tables, part_name("", block.index))

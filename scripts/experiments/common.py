@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.model.model import Model
-from dgs.runtime.blas import single_threaded_blas
-from dgs.runtime.blocks import Block, Blocks
-from dgs.runtime.layout import Layout
-from dgs.runtime.threads import ThreadTeam
-from dgs.selection.pose import pose
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
+from dgs.parallel.partition import RowPartition
+from dgs.parallel.threads import ThreadGroup
+from dgs.selection.build import build_problem
 from dgs.selection.select import run_method
 from dgs.selection.settings import Constraints, SelectionSettings
 
@@ -80,8 +80,10 @@ class Bench:
         self.u, (nodes, k) = np.ascontiguousarray(u), u.shape
         self.prior, self.noise = prior * np.eye(k) if np.ndim(prior) == 0 else np.asarray(prior), noise
         block = Block(0, 0, pa.array(np.arange(nodes)), np.arange(nodes), u=self.u)
-        blocks = Blocks.build(ThreadTeam(1), Layout.even(nodes, 1), lambda block: block, [block])
-        self.problem = pose(blocks, Model("bandlimited", self.prior, k, noise), SelectionSettings(k), Constraints())
+        blocks = Blocks.build(ThreadGroup(1), RowPartition.even(nodes, 1), lambda block: block, [block])
+        self.problem = build_problem(
+            blocks, SpectralModel("bandlimited", self.prior, k, noise), SelectionSettings(k), Constraints()
+        )
 
     def pick(self, method: str, m: int, seed: int = 0) -> np.ndarray:
         name, *epsilon = method.split()

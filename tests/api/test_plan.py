@@ -5,7 +5,7 @@ import pytest
 import dgs
 from dgs.api.plan import Learning, plan
 from dgs.graph import gallery
-from dgs.runtime.backend import Capacity
+from dgs.parallel.backend import Capacity
 
 GIB = 2**30
 
@@ -14,8 +14,8 @@ def workers(count, limit=4 * GIB):
     return [Capacity(threads=1, limit=limit, used=GIB // 8)] * count
 
 
-def roads(nodes, k, members, learning=None):
-    return plan(nodes, 3 * (int(nodes) // 2), k, "laplacian", learning, members, distributed=True)
+def roads(nodes, k, processes, learning=None):
+    return plan(nodes, 3 * (int(nodes) // 2), k, "laplacian", learning, processes, distributed=True)
 
 
 def test_ten_million_nodes_fit_four_small_workers_but_not_one():

@@ -88,7 +88,9 @@ def leftovers(client):
 
         found = [*dask_worker.state.tasks, *(name for name in dask_worker.handlers if name.startswith("dgs"))]
         found += [thread.name for thread in threading.enumerate() if thread.name.startswith("dgs")]
-        return found + [repr(each) for each in gc.get_objects() if type(each).__name__ == "LinkedMember" and each.state]
+        return found + [
+            repr(each) for each in gc.get_objects() if type(each).__name__ == "PeerCommunicator" and each.state
+        ]
 
     tasks = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.tasks))
     return tasks + [name for names in client.run(on_worker).values() for name in names]

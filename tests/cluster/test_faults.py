@@ -13,7 +13,7 @@ from tests.cluster.harness import reserved_port
 from tests.cluster.jobs import picks, sample
 
 READING = ("dgs/io/", 4)
-SOLVING = ("dgs/spectrum/cycle", 20)
+SOLVING = ("dgs/linalg/multigrid/cycle", 20)
 SELECTING = ("dgs/selection/", 40)
 WRITING = ("dgs/store/files", 8)
 RESUMED = "resumed from a checkpoint"

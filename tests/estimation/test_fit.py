@@ -7,7 +7,7 @@ import pytest
 from dgs.core.errors import DgsWarning, InputError
 from dgs.estimation.fit import fit
 from tests.selection.reference import per_node, prepared, random_basis
-from tests.teams import SimulatedTeam
+from tests.simulated import SimulatedGroup
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -39,7 +39,7 @@ def test_each_signal_matches_gaussian_conditioning_on_its_own_readings(rank):
     nodes = random.permutation(50)[:20]
     values = (u @ root @ random.normal(size=(rank, 12)) + noise[:, None] ** 0.5 * random.normal(size=(50, 12)))[nodes]
     values[random.random(values.shape) < np.linspace(0, 0.8, 12)] = np.nan
-    problem = prepared(u, prior=root @ root.T, noise=per_node(noise), team=SimulatedTeam(2))
+    problem = prepared(u, prior=root @ root.T, noise=per_node(noise), workers=SimulatedGroup(2))
     estimates, stds, _ = rebuilt(problem, nodes, values)
     covariance = u @ root @ root.T @ u.T
     for signal, readings in enumerate(values.T):

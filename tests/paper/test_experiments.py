@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from dgs.graph import gallery
-from dgs.model.posterior import Posterior
+from dgs.models.spectral.posterior import CoefficientPosterior
 from scripts.experiments import bayesian, faces, recovery, timing, uav
 from scripts.experiments.common import RANDOM, Bench, Setup, column
 from tests.selection.reference import laplacian_pairs, naive_greedy, random_basis
@@ -74,8 +74,8 @@ def test_on_roads_randomized_is_near_greedy():
 
 
 def test_randomized_scores_n_log_1_over_epsilon_nodes_for_any_m(monkeypatch):
-    bench, scored, forms = Bench(random_basis(2000, 10), 200, 0.01), [], Posterior.forms
-    monkeypatch.setattr(Posterior, "forms", lambda self, u: scored.append(len(u)) or forms(self, u))
+    bench, scored, forms = Bench(random_basis(2000, 10), 200, 0.01), [], CoefficientPosterior.forms
+    monkeypatch.setattr(CoefficientPosterior, "forms", lambda self, u: scored.append(len(u)) or forms(self, u))
     for m in (10, 50):
         scored.clear()
         bench.pick("randomized 0.1", m)

@@ -11,10 +11,10 @@ from scipy.stats import binom
 
 import dgs
 from dgs.graph import gallery
-from dgs.selection import guarantees
-from dgs.selection.pose import pose
-from dgs.selection.randomized import randomized
+from dgs.selection.build import build_problem
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral import guarantees
+from dgs.selection.spectral.randomized import randomized
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared
 
 N, K, M, EPSILON, SUBSET = 7, 3, 3, 0.3, 3  # ⌈(7/3)·ln(1/0.3)⌉
@@ -53,7 +53,7 @@ class Small:
 
     def problem(self):
         blocks, model = prepared(self.u, prior=self.prior, noise=per_node(self.noise), count=2)
-        return pose(blocks, model, SelectionSettings(M, epsilon=EPSILON), Constraints())
+        return build_problem(blocks, model, SelectionSettings(M, epsilon=EPSILON), Constraints())
 
 
 @pytest.fixture(scope="module", params=[(0, 0.01), (1, 0.3), (2, 20)], ids=str)

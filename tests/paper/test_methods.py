@@ -10,18 +10,18 @@ import scipy.optimize
 
 from dgs import DgsWarning, InputError
 from dgs.graph import gallery
-from dgs.selection.pose import pose
+from dgs.selection.build import build_problem
 from dgs.selection.select import run_method, select
 from dgs.selection.settings import METHODS, SPANNING, Constraints, SelectionSettings
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared, random_basis
-from tests.teams import SimulatedTeam
+from tests.simulated import SimulatedGroup
 
 OURS = [method for method in METHODS if method not in ("auto", "greedy", "randomized")]
 
 
 def picks_of(u, m, method, constraints=None, seed=0, **model):
     blocks, model = prepared(u, **{"prior_variance": len(u) / u.shape[1]} | model)
-    problem = pose(blocks, model, SelectionSettings(m, method=method, seed=seed), constraints or Constraints())
+    problem = build_problem(blocks, model, SelectionSettings(m, method=method, seed=seed), constraints or Constraints())
     return list(run_method(problem, m).rows)
 
 
@@ -106,7 +106,7 @@ def test_draws_follow_their_distribution(method):
     weights = {"uniform": np.ones(5), "leverage": norms}.get(method, np.sqrt(norms * (u**2 @ np.diag(prior) + noise)))
     p, counts = weights / weights.sum(), np.zeros((5, 5))
     blocks, model = prepared(u, prior=prior, noise=per_node(noise), count=2)
-    problem = pose(blocks, model, SelectionSettings(2), Constraints())
+    problem = build_problem(blocks, model, SelectionSettings(2), Constraints())
     for seed in range(1500):
         problem.settings = SelectionSettings(2, method=method, seed=seed)
         counts[tuple(run_method(problem, 2).rows)] += 1
@@ -133,8 +133,8 @@ def test_constraints_are_kept_on_any_team_and_the_certificate_holds(method):
     limits = {"groups": per_node(groups), "quotas": {"a": (2, 3)}, "cost": per_node(cost), "budget": 18}
     constraints = Constraints(pa.array([7]), pa.array(range(20, 60)), spacing=2, **limits)
     found = []
-    for team, count in ((None, 1), (SimulatedTeam(3), 4)):
-        blocks, model = prepared(u, team=team, count=count, adjacency=graph, prior_variance=40)
+    for workers, count in ((None, 1), (SimulatedGroup(3), 4)):
+        blocks, model = prepared(u, workers=workers, count=count, adjacency=graph, prior_variance=40)
         found.append(select(blocks, model, SelectionSettings(9, method=method), constraints))
     rows = found[0].rows
     assert list(rows) == list(found[1].rows) and rows[0] == 7 and 5 < len(set(rows)) == len(rows) <= 9

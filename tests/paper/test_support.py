@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 import dgs
 from dgs.graph import gallery
-from dgs.spectrum import support
+from dgs.linalg.eigen import support
 
 
 def assert_spans(u, vectors, tolerance=1e-8):

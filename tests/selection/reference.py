@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 import pyarrow as pa
 
-from dgs.model.build import build_model
-from dgs.model.model import ModelSettings
-from dgs.runtime.threads import ThreadTeam
-from tests.teams import blocks_of
+from dgs.models.spectral.build import build_model
+from dgs.models.spectral.model import SpectralSettings
+from dgs.parallel.threads import ThreadGroup
+from tests.simulated import blocks_of
 
 
 def random_basis(nodes, k, seed=0):
@@ -25,9 +25,9 @@ def per_node(values):
     return SimpleNamespace(ids=pa.array(range(len(values))), values=np.asarray(values))
 
 
-def prepared(u, *, eigenvalues=None, m=None, team=None, count=3, adjacency=None, **settings):
-    blocks = blocks_of(team or ThreadTeam(1), u, count, adjacency)
-    return blocks, build_model(blocks, eigenvalues, ModelSettings(**settings), m)
+def prepared(u, *, eigenvalues=None, m=None, workers=None, count=3, adjacency=None, **settings):
+    blocks = blocks_of(workers or ThreadGroup(1), u, count, adjacency)
+    return blocks, build_model(blocks, eigenvalues, SpectralSettings(**settings), m)
 
 
 def error_of(picks, u, prior, noise, importance=1.0):

@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dgs.selection.certificate import lower_bound
-from dgs.selection.pose import pose
+from dgs.selection.build import build_problem
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.selection.tuning import Tuner
-from dgs.selection.weights import Relaxation
+from dgs.selection.spectral.certificate import lower_bound
+from dgs.selection.spectral.dual_ascent import Tuner
+from dgs.selection.spectral.relaxation import Relaxation
 from tests.selection.cases import NODES, RandomCase
 from tests.selection.reference import per_node, prepared, random_basis
 
@@ -21,7 +21,7 @@ FEASIBLE = [seed for seed in range(100, 160) if RandomCase(seed).allowed_sets()]
 def test_the_bound_holds_when_it_starts_from_the_worst_picks(seed):
     """The picks' own error caps the bound, so good picks would hide one that is too high."""
     case = RandomCase(seed)
-    problem, sets = pose(*case.arguments()), case.allowed_sets()
+    problem, sets = build_problem(*case.arguments()), case.allowed_sets()
     worst = sorted(max(sets, key=case.error), key=lambda row: row not in case.require)
     assert 0 < lower_bound(problem, problem.fetch(np.array(worst)), problem.limit) <= case.optimum() * (1 + 1e-9)
 
@@ -31,7 +31,7 @@ def test_the_bound_holds_when_it_starts_from_the_worst_picks(seed):
 def test_splits_hold_for_every_set_of_any_size(seed, rate):
     case, random = RandomCase(seed), np.random.default_rng(seed)
     blocks, model, *_ = case.arguments()
-    problem = pose(blocks, model, SelectionSettings(4), Constraints(importance=per_node(case.importance)))
+    problem = build_problem(blocks, model, SelectionSettings(4), Constraints(importance=per_node(case.importance)))
     pool = problem.fetch(np.arange(NODES))
     splits = Tuner(Relaxation(problem, 4, by_cost=False), pool, random.random(NODES)).tune(pool, 40, rate)
     prices = splits.prices(pool.u, pool.noise)
@@ -62,7 +62,9 @@ def test_whole_picks_are_certified_where_the_relaxation_falls_short(m, rules):
 def test_the_bound_holds_at_any_ratio_of_signal_to_noise(variance, m):
     u = random_basis(9, 4, m)
     u[0] = 0
-    problem = pose(*prepared(u, prior_variance=variance), SelectionSettings(m), Constraints(forbid=pa.array([8])))
+    problem = build_problem(
+        *prepared(u, prior_variance=variance), SelectionSettings(m), Constraints(forbid=pa.array([8]))
+    )
     sets = list(itertools.combinations(range(8), m))
     errors = [(1 / (1 / variance + 100 * _squared_singular_values(u[list(picks)]))).sum() for picks in sets]
     worst = problem.fetch(np.array(sets[np.argmax(errors)]))

@@ -5,14 +5,14 @@ from scipy.sparse.csgraph import shortest_path
 
 from dgs.core.errors import InputError
 from dgs.graph import gallery
-from dgs.runtime.threads import ThreadTeam
-from dgs.selection import auto, certificate
-from dgs.selection.pose import check_constraints
+from dgs.parallel.threads import ThreadGroup
+from dgs.selection.build import check_constraints
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral import auto, certificate
 from tests.selection.cases import RandomCase
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared, random_basis
-from tests.teams import SimulatedTeam, blocks_of
+from tests.simulated import SimulatedGroup, blocks_of
 
 METHODS = ["auto", "greedy", "randomized"]
 
@@ -47,11 +47,11 @@ def test_all_constraints_at_once_on_any_team(method):
     constraints = Constraints(pa.array([150]), pa.array(range(15)), per_node(cost), 16, per_node(groups), quotas, 4)
     one, other = (
         select(
-            *prepared(u, eigenvalues=eigenvalues, adjacency=graph, team=team),
+            *prepared(u, eigenvalues=eigenvalues, adjacency=graph, workers=workers),
             SelectionSettings(method=method),
             constraints,
         )
-        for team in (ThreadTeam(1), SimulatedTeam(2))
+        for workers in (ThreadGroup(1), SimulatedGroup(2))
     )
     rows = one.rows
     assert other.ids == one.ids
@@ -103,7 +103,7 @@ def test_a_conflict_is_named(m, constraints, message):
 
 
 def test_conflicts_are_found_before_there_is_a_basis():
-    blocks = blocks_of(ThreadTeam(1), np.empty((10, 0)))
+    blocks = blocks_of(ThreadGroup(1), np.empty((10, 0)))
     check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), importance=COSTS))
     with pytest.raises(InputError, match="--require cost 5"):
         check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), cost=COSTS, budget=1))

@@ -6,12 +6,12 @@ import pytest
 from scipy.sparse import diags_array, kronsum
 
 from dgs.core.errors import InputError
-from dgs.runtime.threads import ThreadTeam
-from dgs.selection.randomized import subset_size
+from dgs.parallel.threads import ThreadGroup
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral.randomized import subset_size
 from tests.selection.reference import error_of, laplacian_pairs, naive_greedy, per_node, prepared, random_basis
-from tests.teams import SimulatedTeam
+from tests.simulated import SimulatedGroup
 
 METHODS = ["auto", "greedy", "randomized"]
 
@@ -70,8 +70,8 @@ def test_the_subset_is_uniform_without_replacement():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_any_team_gives_the_same_picks(method):
-    teams = [ThreadTeam(2), SimulatedTeam(1), SimulatedTeam(2), SimulatedTeam(5)]
-    problems = (prepared(waves(7000, 8), prior_variance=900, team=team, count=4) for team in teams)
+    teams = [ThreadGroup(2), SimulatedGroup(1), SimulatedGroup(2), SimulatedGroup(5)]
+    problems = (prepared(waves(7000, 8), prior_variance=900, workers=workers, count=4) for workers in teams)
     first, *others = (select(*problem, SelectionSettings(12, method=method, seed=3)) for problem in problems)
     for other in others:
         assert (other.ids, other.mse.tolist(), other.lower_bound) == (first.ids, first.mse.tolist(), first.lower_bound)

@@ -12,7 +12,7 @@ import pytest
 
 import dgs
 from dgs.graph import gallery
-from dgs.runtime.team import MemberLost
+from dgs.parallel.communicator import WorkerLost
 from dgs.selection import select
 from tests.samples import basis, picks, summary, write_graph
 
@@ -94,7 +94,7 @@ def test_lost_members_cost_no_second_eigensolve(cli, monkeypatch, losses):
 
     def failing(*arguments):
         if next(calls) < losses:
-            raise MemberLost("a worker was lost")
+            raise WorkerLost("a worker was lost")
         return original(*arguments)
 
     monkeypatch.setattr(select, "select", failing)

@@ -143,7 +143,7 @@ def test_a_disk_too_small_for_the_basis_is_noticed_before_the_eigensolve(cli, mo
 
 
 def test_workers_that_cannot_see_the_output_are_noticed_before_the_work(cli, monkeypatch):
-    monkeypatch.setattr(files, "_sees", lambda member, file: False)
+    monkeypatch.setattr(files, "_sees", lambda comm, file: False)
     error = cli(f"{SAMPLE} -m 3 -o run", 2).err
     assert "the workers cannot see run" in error and "reading" not in error
 

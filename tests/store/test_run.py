@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 import dgs
 from dgs.graph import gallery
 from dgs.io.paths import resolve
-from dgs.runtime.threads import ThreadTeam
+from dgs.parallel.threads import ThreadGroup
 from dgs.store.run import read_blocks, read_record
 from tests.samples import basis, eigenvalues, laplacian, picks, summary, write, write_graph, write_signals
-from tests.teams import SimulatedTeam, itself
+from tests.simulated import SimulatedGroup, itself
 
 GRAPH = gallery.road_like(200)
 
@@ -55,15 +55,15 @@ def test_the_files_hold_what_the_definitions_give(run):
     assert told["seconds"].keys() == {"read", "basis", "select", "write"}
 
 
-@pytest.mark.parametrize("members", [1, 3, 7])
-def test_any_team_gets_the_same_blocks_back(here, members):
+@pytest.mark.parametrize("processes", [1, 3, 7])
+def test_any_team_gets_the_same_blocks_back(here, processes):
     graph = gallery.nearest_neighbours(5000, 2)
     selection = dgs.sample(graph, 5, 6, noise={7: 0.5})
     selection.save("run")
-    with ThreadTeam() as team:
-        expected = selection._rows.restore(team).map(itself)
-    with SimulatedTeam(members) as team:
-        restored = read_blocks(team, resolve("run"), read_record(resolve("run")), with_edges=True).map(itself)
+    with ThreadGroup() as workers:
+        expected = selection._rows.restore(workers).map(itself)
+    with SimulatedGroup(processes) as workers:
+        restored = read_blocks(workers, resolve("run"), read_record(resolve("run")), with_edges=True).map(itself)
     assert len(restored) == 4
     for old, new in zip(expected, restored, strict=True):
         assert (old.index, old.start, old.ids) == (new.index, new.start, new.ids)

@@ -1,0 +1,10 @@
+"""Pieces of messages."""
+
+from collections.abc import Callable
+from typing import Any
+
+
+def format_list(items: Any, most: int = 5, spell: Callable[[Any], str] = str) -> str:
+    """The first few of a list, and how many more there are."""
+    shown = ", ".join(map(spell, items[:most]))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

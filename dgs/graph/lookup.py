@@ -1,0 +1,106 @@
+"""From the user's node ids to rows, and back."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError, warn
+from dgs.core.formatting import format_list
+from dgs.parallel.blocks import Block, Blocks, local_blocks
+from dgs.parallel.communicator import Communicator
+
+
+class NodeValues(Protocol):
+    """One value for each of some nodes."""
+
+    @property
+    def ids(self) -> pa.Array: ...
+
+    @property
+    def values(self) -> Any: ...
+
+
+def rows_of(blocks: Blocks, ids: pa.Array) -> np.ndarray:
+    """The row of each id, or -1. The text "7" finds the integer 7, and the other way round."""
+    rows = np.full(len(ids), -1, dtype=np.int64)
+    for places, found in blocks.workers.run(_find, ids):
+        rows[places] = found
+    return rows
+
+
+def ids_of(blocks: Blocks, rows: np.ndarray) -> pa.Array:
+    order = np.argsort(rows)
+    return pa.concat_arrays(blocks.map(_ids_at, rows[order])).take(np.argsort(order))
+
+
+def known_rows(blocks: Blocks, ids: pa.Array | None, flag: str) -> np.ndarray:
+    """The distinct rows of ids that must all be nodes, in the order given."""
+    if ids is None or len(ids) == 0:
+        return np.empty(0, dtype=np.int64)
+    rows = rows_of(blocks, ids)
+    if (rows < 0).any():
+        raise InputError(f"{flag} names ids that are not in the graph: {format_list(ids.filter(rows < 0))}.")
+    return rows[np.sort(np.unique(rows, return_index=True)[1])]
+
+
+def matched_rows(blocks: Blocks, ids: pa.Array, what: str) -> np.ndarray:
+    """`rows_of` for a table with a line for each node. Lines for other nodes are named, and then left out."""
+    rows = rows_of(blocks, ids)
+    unknown = ids.filter(rows < 0)
+    if len(unknown) == len(ids):
+        example = ids_of(blocks, np.arange(min(3, blocks.nodes)))
+        raise InputError(
+            f"No id in {what} is in the graph: it has {format_list(ids)}, and the graph has {format_list(example)}."
+        )
+    counts = np.bincount(rows + 1)
+    counts[0] = 0
+    if counts.max() > 1:
+        raise InputError(f"Nodes appear twice in {what}: {format_list(ids.filter(counts[rows + 1] > 1).unique())}.")
+    if len(unknown):
+        warn(f"Ids in {what} that are not in the graph were left out: {format_list(unknown)}. Check their spelling.")
+    return rows
+
+
+def numbers(table: NodeValues, flag: str, *, zero: bool) -> np.ndarray:
+    """The table's values, which must be positive or, if allowed, zero. NaN stands for a node that is not listed."""
+    values = np.asarray(table.values, dtype=float)
+    bad = np.isinf(values) | (values < 0 if zero else values <= 0)
+    if bad.any():
+        first, rule = int(bad.argmax()), "zero or more" if zero else "positive"
+        raise InputError(
+            f"{flag} gives {values[first]:g} for node {table.ids[first]}. Values must be finite and {rule}."
+        )
+    return values
+
+
+def by_block(blocks: Blocks, ids: pa.Array, values: np.ndarray, flag: str, default: float) -> list[np.ndarray]:
+    """Each block's vector of the values, with `default` for the nodes that have none."""
+    rows = matched_rows(blocks, ids, flag)
+    listed = (rows >= 0) & ~np.isnan(values)
+    spread = np.full(blocks.nodes, default, dtype=values.dtype)
+    spread[rows[listed]] = values[listed]
+    return np.split(spread, blocks.partition.starts[1:-1])
+
+
+def local_indices(block: Block, rows: np.ndarray) -> np.ndarray:
+    """The positions in the block of those `rows` that it holds."""
+    return rows[(rows >= block.start) & (rows < block.start + len(block))] - block.start
+
+
+def _ids_at(block: Block, rows: np.ndarray) -> pa.Array:
+    return block.ids.take(local_indices(block, rows))
+
+
+def _find(comm: Communicator, ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    blocks = local_blocks(comm)
+    if not blocks:
+        return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)
+    held = pa.concat_arrays([block.ids for block in blocks])
+    if held.type != ids.type:
+        held, ids = held.cast(pa.large_string()), ids.cast(pa.large_string())
+    near = pc.indices_nonzero(pc.is_in(held, value_set=ids))  # hashes the list, which is mostly the shorter side
+    found = near.take(pc.index_in(ids, value_set=held.take(near)))
+    places = pc.indices_nonzero(found.is_valid()).to_numpy()
+    return places, found.drop_null().to_numpy().astype(np.int64) + blocks[0].start

@@ -1,0 +1,69 @@
+"""Dense LAPACK, for small graphs and for the coarsest level of large ones."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse import csr_array, diags_array, vstack
+
+from dgs.linalg.pencil import Pencil
+
+
+@dataclass(frozen=True, eq=False)
+class SmallPencil:
+    """Rows of a pencil that is small enough to gather."""
+
+    weights: csr_array
+    diagonal: np.ndarray
+    mass: np.ndarray
+    components: np.ndarray | None
+    mass_offdiagonal: np.ndarray | None
+
+    @classmethod
+    def share_of(cls, pencil: Pencil) -> "SmallPencil":
+        return cls(pencil.weights, pencil.diagonal, pencil.mass, pencil.components, pencil.mass_offdiagonal)
+
+    @classmethod
+    def joined(cls, shares: list["SmallPencil"]) -> "SmallPencil":
+        def whole(name: str) -> Any:
+            parts = [getattr(share, name) for share in shares]
+            return None if parts[0] is None else np.concatenate(parts)
+
+        weights = vstack([share.weights for share in shares], format="csr")
+        return cls(weights, *map(whole, ("diagonal", "mass", "components", "mass_offdiagonal")))
+
+    def symmetric(self) -> csr_array:
+        """M^(-1/2) A M^(-1/2), whose eigenvectors are √mass · x."""
+        inverse_root = diags_array(1 / np.sqrt(self.mass))
+        return inverse_root @ (diags_array(self.diagonal) - self.weights) @ inverse_root
+
+    def lowest_pairs(self, count: int, dtype: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and orthonormal eigenvectors of `symmetric`, the null vectors first and exact."""
+        matrix = self.symmetric().astype(dtype).toarray(order="F")
+        null = self._null_vectors()
+        if null.shape[1]:
+            # Sunk below the rest of the spectrum, they cannot mix with eigenvalues that are merely tiny.
+            matrix -= (matrix.diagonal().max() or 1) * null.astype(dtype) @ null.T.astype(dtype)
+        # Divide and conquer wins unless few vectors are wanted.
+        options = {"subset_by_index": (0, count - 1), "driver": "evx"} if 4 * count < len(matrix) else {"driver": "evd"}
+        if self.mass_offdiagonal is not None:
+            options = {"b": self._symmetric_mass().astype(dtype).toarray(order="F"), "driver": "gvd"}
+        values, vectors = scipy.linalg.eigh(matrix, overwrite_a=True, check_finite=False, **options)
+        values[: null.shape[1]], vectors[:, : null.shape[1]] = 0, null
+        return values[:count].astype(np.float64), vectors[:, :count]
+
+    def _symmetric_mass(self) -> csr_array:
+        mass_offdiagonal = csr_array(
+            (self.mass_offdiagonal, self.weights.indices, self.weights.indptr), self.weights.shape
+        )
+        inverse_root = diags_array(1 / np.sqrt(self.mass))
+        return inverse_root @ (diags_array(self.mass - mass_offdiagonal.sum(axis=1)) + mass_offdiagonal) @ inverse_root
+
+    def _null_vectors(self) -> np.ndarray:
+        if self.components is None:
+            return np.empty((len(self.mass), 0))
+        volumes = np.bincount(self.components, self.mass)
+        null = np.zeros((len(self.mass), len(volumes)))
+        null[np.arange(len(null)), self.components] = np.sqrt(self.mass / volumes[self.components])
+        return null

@@ -1,0 +1,167 @@
+"""The solver for graphs with hubs and for the adjacency matrix: subspace iteration with a Chebyshev filter.
+
+The filter is applied as a correction, by Chebyshev iteration on (A - λM) t = r for each column, so that it can run in
+single precision. Laplacians are scaled by their degrees, which keeps hubs from stretching the spectrum.
+"""
+
+import numpy as np
+
+from dgs.core.compile import kernel
+from dgs.core.seeds import generator
+from dgs.linalg.alignment import LANES, aligned_zeros
+from dgs.linalg.eigen.chebyshev import chebyshev_steps
+from dgs.linalg.eigen.goal import Goal, Outcome, Stalled
+from dgs.linalg.eigen.skipped import Searcher
+from dgs.linalg.eigen.subspace import Subspace
+from dgs.linalg.pencil import Pencil
+from dgs.linalg.simd import load, sparse_row_product, store
+
+_MAX_PRODUCTS = 30_000
+_MAX_ROUNDS = 400
+_MAX_DEGREE = 1000
+_FIRST_DEGREE = 6
+_MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own
+_MAX_SCALED_GROWTH = 30  # under uneven scaling, what grows is not quite in the span of X
+
+
+def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
+    """Collective."""
+    residual = aligned_zeros(len(pencil.mass), goal.width, goal.working_precision(pencil, pencil, np.inf))
+    space = _random_start(pencil, goal, residual)
+    chebyshev, searcher = _Filter(space, residual), Searcher(space, goal)
+    products, limit = 0, _FIRST_DEGREE
+    for rounds in range(_MAX_ROUNDS):
+        space.rayleigh_ritz()
+        residuals = space.measure()
+        excess = goal.excess(space.values, residuals)
+        pencil.comm.progress(f"basis: {products} products, residual {excess:.3g} times the goal")
+        if excess <= 1:
+            # An evenly scaled filter is a polynomial, which favours a lower eigenvalue over those that it has found.
+            if chebyshev.evenly_scaled or not searcher.recover():
+                return space, Outcome(space.values, residuals, "filtered", rounds, searcher.gave_up)
+            continue
+        if products > _MAX_PRODUCTS:
+            break
+        degree = chebyshev.apply(goal.k, excess, limit)
+        products, limit = products + degree, min(max(3 * degree, limit), _MAX_DEGREE)
+    raise Stalled(f"the residual is still {excess:.3g} times the goal after {products:,} products")
+
+
+def _random_start(pencil: Pencil, goal: Goal, residual: np.ndarray) -> Subspace:
+    space = Subspace(pencil, np.zeros(goal.width), residual.dtype, residual)
+
+    def fill(start: int, stop: int) -> None:
+        rows = residual[start:stop]
+        generator(goal.seed, "start vectors", pencil.first + start).random(out=rows, dtype=rows.dtype)
+        rows -= 0.5
+        np.divide(rows, np.sqrt(pencil.mass[start:stop, None]), out=space.x[start:stop])
+
+    pencil.each_block(fill)
+    if goal.nullity:
+        space.lock_null_vectors(goal.nullity)
+    return space
+
+
+class _Filter:
+    def __init__(self, space: Subspace, residual: np.ndarray) -> None:
+        self._space, self._residual, pencil, dtype = space, residual, space.pencil, space.dtype
+        self._iterates = [aligned_zeros(pencil.halo.size, space.width, dtype) for _ in range(2)]
+        self._weights = pencil.weights.data.astype(dtype)
+        stiffness = pencil.diagonal[pencil.diagonal > 0] / pencil.mass[pencil.diagonal > 0]
+        self.evenly_scaled = pencil.global_max(stiffness) <= -pencil.global_max(-stiffness)
+        self._growth = _MAX_GROWTH if self.evenly_scaled else _MAX_SCALED_GROWTH
+        self._radius = _spectral_radius(pencil) if pencil.components is None else None
+
+    def apply(self, k: int, excess: float, limit: int) -> int:
+        """Correct X by a polynomial of degree at most `limit`, and return the degree."""
+        space, pencil = self._space, self._space.pencil
+        scaling, stretch, highest, lowest = self._spectrum()
+        gaps = (space.values[-1] - space.values) * stretch
+        wanted = np.log(3 * excess) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
+        growth = np.arccosh(1 + 2 * (gaps + lowest) / (highest - gaps)) - np.arccosh(1 + 2 * gaps / (highest - gaps))
+        degree = int(np.clip(np.ceil(min(wanted, np.log(self._growth) / max(growth.max(), 1e-30))), 2, limit))
+        # A polynomial cannot tell apart what lies closer than this, and aiming there would damp nothing at all.
+        gaps = np.maximum(gaps, highest * min((1 / degree) ** 2, 0.25))
+        current, other = self._iterates
+        rows = (*pencil.local[:2], self._weights, pencil.diagonal, pencil.mass, scaling)
+        for step, (momentum, length) in enumerate(chebyshev_steps(gaps, highest, degree)):
+            factors = np.array([space.values, momentum, length], current.dtype)
+            if step == 0:
+                pencil.each_block(_first_step, factors[2:], scaling, self._residual, other, current)
+            else:
+                pencil.halo.update_ghosts(current)
+                pencil.each_block(_next_step, *rows, factors, self._residual, current, other)
+            current, other = other, current
+        space.add(-1, current)
+        return degree
+
+    def _spectrum(self) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
+        """The scaling S; how it shrinks gaps; and how far the spectrum of S(A - λM) reaches above and below zero."""
+        space, pencil, values = self._space, self._space.pencil, self._space.values
+        if self._radius is not None:
+            return pencil.mass, 1.0, self._radius - values, self._radius + values
+        scaling = 1 / (pencil.diagonal + max(values[-1], 1e-30) * pencil.mass)
+        stretch = 1 / pencil.sum_over_blocks(
+            lambda start, stop: (space.x[start:stop, -1] ** 2 / scaling[start:stop]).sum()
+        )
+        return (
+            scaling,
+            stretch,
+            np.full(len(values), 2.0),
+            np.maximum(values, 0) * pencil.global_max(scaling * pencil.mass),
+        )
+
+
+def _spectral_radius(pencil: Pencil, steps: int = 4) -> float:
+    """An upper bound for a matrix without negative entries: the largest (W²v)/v, for a v that approaches Perron's."""
+    vector, bound = np.ones(len(pencil.mass)), np.inf
+    for _ in range(steps):
+        image = vector
+        for _ in range(2):
+            image = pencil.weights_times(image) - pencil.diagonal * image
+        bound = min(bound, pencil.global_max(image / vector))
+        vector = np.maximum(image / (bound or 1), 1e-100)
+    return 1.001 * float(np.sqrt(bound))
+
+
+@kernel
+def _first_step(
+    start: int,
+    stop: int,
+    factors: np.ndarray,
+    scaling: np.ndarray,
+    residual: np.ndarray,
+    current: np.ndarray,
+    previous: np.ndarray,
+) -> None:
+    for row in range(start, stop):
+        for at in range(0, current.shape[1], LANES):
+            store(current, row, at, scaling[row] * load(factors, 0, at) * load(residual, row, at))
+            store(previous, row, at, 0)
+
+
+@kernel
+def _next_step(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    diagonal: np.ndarray,
+    mass: np.ndarray,
+    scaling: np.ndarray,
+    factors: np.ndarray,
+    residual: np.ndarray,
+    current: np.ndarray,
+    other: np.ndarray,
+) -> None:
+    """`other` holds the iterate before `current`, and gets the one after. `factors`: shifts, momenta, step lengths."""
+    total = np.empty((1, current.shape[1]), current.dtype)
+    for row in range(start, stop):
+        sparse_row_product(total, 0, current, columns, weights, indptr[row], indptr[row + 1], 1)
+        own, inertia, scale = diagonal[row], mass[row], scaling[row]
+        for at in range(0, current.shape[1], LANES):
+            value = load(current, row, at)
+            left = load(residual, row, at) + load(total, 0, at) - (own - inertia * load(factors, 0, at)) * value
+            momentum = load(factors, 1, at) * (value - load(other, row, at))
+            store(other, row, at, value + momentum + scale * load(factors, 2, at) * left)

@@ -1,0 +1,25 @@
+"""The memory that computing a basis takes. It imports no solver, so that a job can be refused at once."""
+
+from dgs.linalg.alignment import LANES
+
+
+def block_width(k: int) -> int:
+    """Columns to carry: those beyond k keep the last wanted ones clear of the rest of the spectrum."""
+    return -(-max(k + -(-k // 4), k + 6) // LANES) * LANES
+
+
+def is_dense(nodes: int, k: int) -> bool:
+    """Whether the graph is so small, or k so large a share of it, that LAPACK on the whole matrix is quickest."""
+    return nodes <= 1000 or nodes <= 4 * k or nodes <= min(16 * k, 8000)
+
+
+def peak_bytes(nodes: int, edges: int, k: int, operator: str) -> int:
+    """Of all members together, fitted to measured runs. Elimination is taken to succeed where degrees are low."""
+    if is_dense(nodes, k):
+        return 32 * nodes * nodes
+    vectors = nodes * block_width(k)
+    if operator == "adjacency":
+        return 21 * vectors + 80 * nodes + 80 * edges
+    degree = 2 * edges / nodes
+    reduced = 1.0 if degree > 4.2 else 0.65 if degree > 3.3 else 0.27
+    return int(vectors * (8 * (reduced < 1) + 33 * reduced)) + 80 * nodes + 130 * edges

@@ -1,0 +1,165 @@
+"""Computing the basis: choosing a solver, and holding its answer to the tolerance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.core.errors import ConvergenceError, InputError, warn
+from dgs.core.progress import progress
+from dgs.graph.load import Graph
+from dgs.linalg.eigen.dense import SmallPencil
+from dgs.linalg.eigen.goal import Goal, Outcome, Stalled
+from dgs.linalg.eigen.memory import is_dense
+from dgs.linalg.pencil import Pencil, graph_pencil
+from dgs.parallel.blocks import Block, local_blocks
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.partition import RowPartition
+
+OPERATORS = ("laplacian", "normalized", "adjacency")
+_HUB_LIKE_CUT = 0.3  # share of the edges that join different blocks
+_WIDE_SPREAD = 0.5  # standard deviation of the weights, in powers of ten
+_DENSE_AS_LAST_RESORT = 8000
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    operator: str
+    eigenvalues: np.ndarray  # Laplacians: ascending; adjacency: descending
+    residuals: np.ndarray
+    solver: str
+    iterations: int
+
+
+def compute_basis(
+    graph: Graph, k: int, *, operator: str = "laplacian", tol: float = 1e-2, seed: int = 0, solver: str | None = None
+) -> Spectrum:
+    """Fill `Block.u` with k orthonormal eigenvectors. Tests force a `solver`: dense, multilevel or filtered."""
+    _check(graph, k, operator, tol)
+    progress(f"basis: {k} eigenvectors of the {operator} matrix")
+    workers, partition = graph.blocks.workers, graph.blocks.partition
+    norm, scale = workers.run(_prepare, partition, operator)[0]
+    goal = Goal(k, tol, norm, 0 if operator == "adjacency" else graph.components, seed)
+    if solver == "dense" or (solver is None and is_dense(graph.nodes, k)):
+        outcome = _solve_dense(graph, goal)
+    else:
+        try:
+            outcome = workers.run(_solve_iteratively, goal, solver)[0]
+        except ConvergenceError:
+            if solver or graph.nodes > _DENSE_AS_LAST_RESORT:
+                raise
+            workers.run(_prepare, partition, operator)
+            outcome = _solve_dense(graph, goal)
+    _judge(outcome, goal, scale)
+    values, residuals = outcome.values[:k] * scale + 0.0, outcome.residuals[:k] * abs(scale)
+    return Spectrum(operator, values, residuals, outcome.solver, outcome.iterations)
+
+
+def _check(graph: Graph, k: int, operator: str, tol: float) -> None:
+    if operator not in OPERATORS:
+        raise InputError(f"Unknown --operator {operator!r}. Choose one of {', '.join(OPERATORS)}.")
+    if not 0 < tol < 1:
+        raise InputError(f"--tol is {tol}, but must lie between 0 and 1. The default, 0.01, is enough for sampling.")
+    if not 1 <= k <= graph.nodes:
+        raise InputError(f"k is {k:,}, but a graph of {graph.nodes:,} nodes needs a k from 1 to {graph.nodes:,}.")
+    if operator != "adjacency" and graph.components > k:
+        raise InputError(
+            f"The graph has {graph.components:,} components, and each needs a basis vector of its own, but k is {k:,}. "
+            f"Raise -k, or keep the {graph.largest_component:,} nodes of the largest with --largest-component."
+        )
+
+
+def _prepare(comm: Communicator, partition: RowPartition, operator: str) -> tuple[float, float]:
+    pencil, scale = graph_pencil(comm, partition, local_blocks(comm), operator)
+    return comm.state.put(pencil).norm(), scale
+
+
+def _solve_dense(graph: Graph, goal: Goal) -> Outcome:
+    small = SmallPencil.joined(graph.blocks.workers.run(_hand_over))
+    values, vectors = small.lowest_pairs(min(goal.k + 1, graph.nodes))
+    residuals = np.linalg.norm(small.symmetric() @ vectors - vectors * values, axis=0)
+    parts = np.split(vectors[:, : goal.k], graph.blocks.partition.starts[1:-1])
+    graph.blocks.map_each(hold_vectors, parts)
+    return Outcome(values, residuals, "dense", 0)
+
+
+def _hand_over(comm: Communicator) -> SmallPencil:
+    return SmallPencil.share_of(comm.state.pop(Pencil))
+
+
+def hold_vectors(block: Block, vectors: np.ndarray) -> None:
+    block.u = np.array(vectors, order="C")
+
+
+def _solve_iteratively(comm: Communicator, goal: Goal, forced: str | None) -> Outcome:
+    from dgs.linalg.eigen.filtered import solve_filtered
+    from dgs.linalg.eigen.multilevel import solve_multilevel
+
+    solvers = {"multilevel": solve_multilevel, "filtered": solve_filtered}
+    pencil = comm.state.pop(Pencil)
+    reasons = []
+    for name in [forced] if forced else _solver_order(pencil):
+        try:
+            space, outcome = solvers[name](pencil, goal)
+        except Stalled as reason:
+            reasons.append(f"{name}: {reason}")
+            comm.progress(f"basis: {reasons[-1]}")
+            continue
+        for block, vectors in zip(local_blocks(comm), space.take_vectors(goal.k), strict=True):
+            block.u = vectors
+        return outcome
+    raise ConvergenceError(
+        f"The eigensolver did not converge ({'; '.join(reasons)}). Try a larger --tol, or another -k."
+    )
+
+
+def _solver_order(pencil: Pencil) -> list[str]:
+    """Multigrid fills in where no order keeps edges within blocks, and there a filter converges quickly.
+
+    That is, unless the weights differ so much that the strong ones form a thin graph of their own.
+    """
+    if pencil.components is None:
+        return ["filtered"]
+    indptr, columns, weights = pencil.local
+
+    def count_cut(start: int, stop: int) -> np.ndarray:
+        ends = columns[indptr[start] : indptr[stop]]
+        return np.array([np.count_nonzero((ends < start) | (ends >= stop)), len(ends)])
+
+    def sum_decades(start: int, stop: int) -> np.ndarray:
+        decades = np.log10(np.maximum(weights[indptr[start] : indptr[stop]], np.finfo(float).tiny))
+        return np.array([decades.sum(), (decades**2).sum()])
+
+    cut, entries = pencil.sum_over_blocks(count_cut)
+    if cut > _HUB_LIKE_CUT * entries:
+        mean, mean_square = pencil.sum_over_blocks(sum_decades) / entries
+        if mean_square - mean**2 < _WIDE_SPREAD**2:
+            return ["filtered", "multilevel"]
+    return ["multilevel", "filtered"]
+
+
+def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
+    values, residuals, k = outcome.values, outcome.residuals, goal.k
+    if not goal.excess(values, residuals) <= 1:
+        raise ConvergenceError(
+            f"The eigensolver left a residual of {residuals[:k].max() * abs(scale):.3g}, above the tolerance. "
+            "Try a larger --tol."
+        )
+    if goal.requested(values) < goal.rounding and k > goal.nullity and goal.norm > 0:
+        warn(
+            f"--tol {goal.tol:g} asks for less than rounding allows (eigenvalue {k} is {values[k - 1] * scale:.3g}), "
+            f"so residuals are held to {goal.rounding * abs(scale):.3g} instead. A larger -k or --tol avoids this."
+        )
+    if outcome.incomplete:
+        warn(
+            f"The eigensolver keeps skipping eigenvalues below {values[k - 1] * scale:.6g}, so the basis is not"
+            f" quite the lowest {k}. Try a smaller --tol, or --operator normalized."
+        )
+    if goal.nullity < k < len(values):
+        # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
+        residual = residuals[k - 1 : k + 1].max()
+        doubt = min(goal.requested(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
+        if values[k] - values[k - 1] <= max(goal.rounding, doubt):
+            warn(
+                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that --tol cannot tell "
+                "apart, so the basis is one of several equally valid ones. Choose a -k that takes all copies or none."
+            )

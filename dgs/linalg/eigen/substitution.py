@@ -1,0 +1,116 @@
+"""Carrying residuals down to the graph that elimination leaves, and corrections back up."""
+
+import threading
+from typing import NamedTuple
+
+import numpy as np
+
+from dgs.core.compile import kernel
+from dgs.linalg.alignment import LANES, aligned_zeros
+from dgs.linalg.eigen.subspace import Subspace
+from dgs.linalg.pencil import Pencil
+from dgs.linalg.simd import load, prefetch, sparse_row_product, store
+
+
+class Factor(NamedTuple):
+    """One block's eliminations in order. Rows are counted from the block's first."""
+
+    rows: np.ndarray
+    indptr: np.ndarray
+    neighbours: np.ndarray
+    shares: np.ndarray  # weight over pivot
+    pivots: np.ndarray
+    masses: np.ndarray
+    kept: np.ndarray
+
+
+class Substitution:
+    """The residual of the whole graph is never stored: each direction computes it anew, a block at a time."""
+
+    def __init__(self, reduced: Pencil, factors: list[Factor]) -> None:
+        self.reduced = reduced
+        self._factors = factors
+        self._thread = threading.local()
+
+    def narrow(self, dtype: type) -> None:
+        """Keep the factors in no more than the working precision."""
+        for block, factor in enumerate(self._factors):
+            self._factors[block] = Factor(*(part.astype(dtype) if part.dtype == float else part for part in factor))
+
+    def restrict(self, space: Subspace, target: np.ndarray) -> None:
+        """Collective: the residual of X, after forward substitution, on the reduced graph."""
+
+        def forward(block: int) -> None:
+            start, stop = self.reduced.spans[block]
+            np.take(self._forward(space, block), self._factors[block].kept, axis=0, out=target[start:stop], mode="clip")
+
+        space.pencil.halo.update_ghosts(space.x)
+        space.pencil.comm.map(forward, range(len(self._factors)))
+
+    def prolong(self, reduced: np.ndarray, space: Subspace, shifts: np.ndarray, correcting: bool) -> None:
+        """X += `reduced`, interpolated. When `correcting`, eliminated rows also lose their own share of the residual.
+
+        That share depends only on rows of the same block, so other blocks may change meanwhile. `shifts` must be those
+        that `reduced` was solved with, or each kept node is left with the residual of all the mass that hangs on it.
+        """
+        row = shifts.astype(space.dtype)[None]
+
+        def backward(block: int) -> None:
+            start, stop = self.reduced.spans[block]
+            rows = self._forward(space, block) if correcting else self._buffer(space)
+            _backward(*self._factors[block], reduced[start:stop], -1.0 * correcting, row, rows)
+            space.add_to_block(*space.pencil.spans[block], 1, rows)
+
+        space.pencil.comm.map(backward, range(len(self._factors)))
+
+    def _forward(self, space: Subspace, block: int) -> np.ndarray:
+        rows = self._buffer(space)
+        space.residual_of(*space.pencil.spans[block], rows)
+        _forward(*self._factors[block][:4], rows)
+        return rows
+
+    def _buffer(self, space: Subspace) -> np.ndarray:
+        if not hasattr(self._thread, "rows"):
+            longest = max(stop - start for start, stop in space.pencil.spans)
+            self._thread.rows = aligned_zeros(longest, space.width, space.dtype)
+        return self._thread.rows
+
+
+@kernel
+def _forward(rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
+    for step, row in enumerate(rows):
+        for at in range(0, x.shape[1], LANES):
+            prefetch(x, rows[min(step + 8, len(rows) - 1)], at)
+        for entry in range(indptr[step], indptr[step + 1]):
+            target, share, later = neighbours[entry], shares[entry], neighbours[min(entry + 16, len(neighbours) - 1)]
+            for at in range(0, x.shape[1], LANES):
+                prefetch(x, later, at)
+                store(x, target, at, load(x, target, at) + share * load(x, row, at))
+
+
+@kernel
+def _backward(
+    rows: np.ndarray,
+    indptr: np.ndarray,
+    neighbours: np.ndarray,
+    shares: np.ndarray,
+    pivots: np.ndarray,
+    masses: np.ndarray,
+    kept: np.ndarray,
+    reduced: np.ndarray,
+    sign: float,
+    shifts: np.ndarray,
+    x: np.ndarray,
+) -> None:
+    for place, row in enumerate(kept):
+        for at in range(0, x.shape[1], LANES):
+            prefetch(x, kept[min(place + 8, len(kept) - 1)], at)
+            store(x, row, at, load(reduced, place, at))
+    total = np.empty((1, x.shape[1]), x.dtype)
+    for step in range(len(rows) - 1, -1, -1):
+        sparse_row_product(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1], -1)
+        row, own, lag = rows[step], sign / pivots[step], masses[step] / pivots[step]
+        for at in range(0, x.shape[1], LANES):
+            prefetch(x, rows[max(step - 8, 0)], at)
+            # The last factor is pivot / (pivot - shift · mass) to first order, which has no pole.
+            store(x, row, at, (own * load(x, row, at) + load(total, 0, at)) * (1 + lag * load(shifts, 0, at)))

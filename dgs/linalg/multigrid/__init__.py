@@ -1,0 +1,1 @@
+"""Algebraic multigrid: coarsening, transfer operators and the V-cycle."""

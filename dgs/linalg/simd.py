@@ -1,0 +1,185 @@
+"""SIMD building blocks for kernels that work on rows of a block of vectors.
+
+Such a row is only some tens of columns wide. The compiler's own vectoriser spends these short loops on overlap checks
+and remainders, so kernels step through a row by `LANES` columns and say what they mean. Arrays are C-contiguous and a
+multiple of `LANES` wide. Mixed precisions promote to the wider; scalars adopt the type of the lanes.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, overload, register_model
+
+from dgs.linalg.alignment import CACHE_LINE, LANES
+
+_SWEEP_WIDTHS = (80, 40, 16, LANES)  # columns that one sweep over a sparse row keeps in registers
+_REGISTER_LANES = 16
+_LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
+_INT32 = ir.IntType(32)
+
+intrinsic: Any = _intrinsic  # its annotations count the typing context, which callers do not pass
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"lanes({dtype}, {count})")
+
+    @property
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.count)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, lanes.llvm)
+
+
+class _Call:
+    """The arguments of one use of an intrinsic, by position, and the code that reaches into them."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, values: Any) -> None:
+        self.context, self.builder, self.types, self.values = context, builder, signature.args, values
+
+    def array(self, at: int) -> Any:
+        return self.context.make_array(self.types[at])(self.context, self.builder, self.values[at])
+
+    def index(self, at: int) -> Any:
+        return self.context.cast(self.builder, self.values[at], self.types[at], types.intp)
+
+    def element(self, at: int, index: Any) -> Any:
+        return self.builder.load(self.builder.gep(self.array(at).data, [index]))
+
+    def address(self, at: int, row: Any, column: Any, count: int = LANES) -> Any:
+        array, builder = self.array(at), self.builder
+        offset = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        return builder.bitcast(builder.gep(array.data, [offset]), _Lanes(self.types[at].dtype, count).llvm.as_pointer())
+
+    def convert(self, value: Any, source: Any, target: _Lanes) -> Any:
+        if not isinstance(source, _Lanes):
+            scalar = self.context.cast(self.builder, value, source, target.dtype)
+            first = self.builder.insert_element(target.llvm(ir.Undefined), scalar, _INT32(0))
+            return self.builder.shuffle_vector(first, first, ir.VectorType(_INT32, target.count)(None))
+        if source == target:
+            return value
+        return (self.builder.fpext if source.dtype < target.dtype else self.builder.fptrunc)(value, target.llvm)
+
+    def prefetch(self, address: Any, size: int) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        hint = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, hint, "llvm.prefetch.p0")
+        for offset in range(0, size, CACHE_LINE):
+            line = self.builder.gep(self.builder.bitcast(address, pointer), [_INT32(offset)])
+            self.builder.call(function, [line, _INT32(0), _INT32(3), _INT32(1)])  # read, keep, data
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """`array[row, column : column + LANES]`."""
+
+    def generate(*arguments: Any) -> Any:
+        call = _Call(*arguments)
+        return call.builder.load(call.address(0, call.index(1), call.index(2)), align=4)
+
+    return (_Lanes(array.dtype)(array, row, column), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    """`array[row, column : column + LANES] = value`."""
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        converted = call.convert(call.values[3], value, _Lanes(array.dtype))
+        call.builder.store(converted, call.address(0, call.index(1), call.index(2)), align=4)
+
+    return (types.void(array, row, column, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start fetching what `load` would read. The row may lie outside the array."""
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        call.prefetch(call.address(0, call.index(1), call.index(2)), LANES * array.dtype.bitwidth // 8)
+
+    return types.void(array, row, column), generate
+
+
+@intrinsic
+def sparse_row_product(
+    _: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any, heading: Any
+) -> Any:
+    """`total[row] = weights[start:stop] @ x[indices[start:stop]]`: one row of a sparse product.
+
+    `heading` is 1 if the caller walks up the rows and -1 if down, for prefetching.
+    """
+
+    def sweep(call: _Call, column: Any, count: int) -> None:
+        builder = call.builder
+        last = builder.sub(call.array(3).nitems, cgutils.intp_t(1))
+        # One sum for each register: LLVM would take a wider vector of odd length apart into scalars.
+        offsets = range(0, count, _REGISTER_LANES)
+        parts = [_Lanes(x.dtype, min(_REGISTER_LANES, count - offset)) for offset in offsets]
+        columns = [builder.add(column, cgutils.intp_t(offset)) for offset in offsets]
+        sums = [cgutils.alloca_once_value(builder, lanes.llvm(None)) for lanes in parts]
+
+        def row_of(entry: Any) -> Any:
+            return call.context.cast(builder, call.element(3, entry), indices.dtype, types.intp)
+
+        with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
+            ahead = builder.add(loop.index, builder.mul(call.index(7), cgutils.intp_t(_LOOK_AHEAD)))
+            ahead = builder.select(builder.icmp_unsigned("<", ahead, last), ahead, last)
+            call.prefetch(call.address(2, row_of(ahead), column), count * x.dtype.bitwidth // 8)
+            source, weight = row_of(loop.index), call.element(4, loop.index)
+            for lanes, at, running in zip(parts, columns, sums, strict=True):
+                values = builder.load(call.address(2, source, at, lanes.count), align=4)
+                term = builder.fmul(call.convert(weight, weights.dtype, lanes), values, flags=["contract"])
+                builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        for lanes, at, running in zip(parts, columns, sums, strict=True):
+            result = call.convert(builder.load(running), lanes, _Lanes(total.dtype, lanes.count))
+            builder.store(result, call.address(0, call.index(1), at, lanes.count), align=4)
+
+    def generate(*arguments: Any) -> None:
+        call = _Call(*arguments)
+        builder, done = call.builder, cgutils.intp_t(0)
+        width = builder.extract_value(call.array(2).shape, 1)
+        for count in _SWEEP_WIDTHS:
+            step = cgutils.intp_t(count)
+            sweeps = builder.udiv(builder.sub(width, done), step)
+            with cgutils.for_range(builder, sweeps) as loop:
+                sweep(call, builder.add(done, builder.mul(loop.index, step)), count)
+            done = builder.add(done, builder.mul(sweeps, step))
+
+    signature = types.void(total, row, x, indices, weights, start, stop, heading)
+    return (signature, generate) if all(array.layout == "C" for array in (total, x, indices, weights)) else None
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        result = _Lanes(max(side.dtype for side in (left, right) if isinstance(side, _Lanes)))
+
+        def generate(*arguments: Any) -> Any:
+            call = _Call(*arguments)
+            sides = [call.convert(value, source, result) for value, source in zip(call.values, call.types, strict=True)]
+            return getattr(call.builder, instruction)(*sides, flags=["contract"])
+
+        return result(left, right), generate
+
+    @overload(operation)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares this signature with the lambda's
+        if isinstance(left, _Lanes) or isinstance(right, _Lanes):
+            return lambda left, right: apply(left, right)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")

@@ -1,0 +1,1 @@
+"""The spectral model: a Gaussian prior on the coefficients of k basis vectors."""

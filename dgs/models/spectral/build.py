@@ -1,0 +1,83 @@
+"""From settings to a model on the blocks."""
+
+import numpy as np
+
+from dgs.core.errors import warn
+from dgs.core.formatting import format_list
+from dgs.graph.lookup import by_block, ids_of, numbers
+from dgs.models.spectral.history import learn_model
+from dgs.models.spectral.model import SpectralModel, SpectralSettings
+from dgs.models.spectral.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_prior
+from dgs.models.spectral.snapshots import load_history
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
+
+_BASIS_ENTRIES = 100_000_000  # the default basis takes about 3 GB to compute
+
+
+def default_k(m: int | None, nodes: int, components: int = 1) -> int:
+    """Four vectors for each pick, as far as time and memory allow."""
+    wanted = max(4 * m, 16) if m else 128
+    affordable = max(16, min(512, _BASIS_ENTRIES // nodes))
+    # A Laplacian spends one vector on each component.
+    return min(nodes, wanted + components - 1, affordable)
+
+
+def build_model(
+    blocks: Blocks, eigenvalues: np.ndarray | None, settings: SpectralSettings, m: int | None, k: int | None = None
+) -> SpectralModel:
+    """Replace the blocks' model. `m` is the number of picks that it is meant for, if that is known."""
+    k = blocks.map(_reset, k or (None if eigenvalues is None else len(eigenvalues)))[0]
+    m = m or max(k // 4, min(k, 2))
+    noise = settings.noise_variance or NOISE_VARIANCE
+    if settings.noise is not None:
+        values = numbers(settings.noise, "--noise", zero=False)
+        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "--noise", noise))
+    with single_threaded_blas():
+        if settings.history is not None:
+            smooth = smooth_prior(blocks, eigenvalues, k, m)
+            return learn_model(blocks, load_history(blocks, settings.history), smooth, m, settings)
+        if settings.prior is not None:
+            model = SpectralModel("bandlimited", checked_prior(settings.prior, k), k, noise)
+        elif settings.prior_variance is not None:
+            model = SpectralModel("bandlimited", settings.prior_variance * np.eye(k), k, noise)
+        else:
+            model = SpectralModel("smooth", np.diag(smooth_prior(blocks, eigenvalues, k, m)), k, noise, OWN_VARIANCE)
+    _warn_if_localised(blocks, k)
+    if model.bandlimited and settings.noise is None and (signal := np.trace(model.prior) / blocks.nodes) < noise / 10:
+        warn(
+            f"Under this prior a node's signal has variance {signal:.2g}, far below the noise ({noise:g}), so readings"
+            f" tell little. --prior-variance {blocks.nodes / k:.4g} gives it variance 1."
+        )
+    return model
+
+
+def _reset(block: Block, k: int | None) -> int:
+    block.u = np.ascontiguousarray(block.u[:, :k])
+    block.columns = {}
+    block.scratch.pop("history", None)
+    return block.u.shape[1]
+
+
+def _set_noise(block: Block, noise: np.ndarray) -> None:
+    block.columns["noise"] = noise
+
+
+def _warn_if_localised(blocks: Blocks, k: int) -> None:
+    """A row's squared norm is its share of one vector's energy: k/N on average, and 1 at most."""
+    average = k / blocks.nodes
+    limit = max(0.05, min(30 * average, 0.5 + 3 * average))
+    rows, shares = map(np.concatenate, zip(*blocks.map(_heavy_rows, limit), strict=True))
+    if shares.sum() > k / 5:
+        heaviest = ids_of(blocks, rows[np.argsort(-shares, kind="stable")])
+        warn(
+            f"The basis sits on a few nodes: {len(rows):,} of {blocks.nodes:,} hold {shares.sum() / k:.0%} of it"
+            f" ({format_list(heaviest, 3)}). The picks may favour them, and say little about the rest. Try"
+            " --largest-component, another --operator, or --history."
+        )
+
+
+def _heavy_rows(block: Block, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    shares = np.einsum("ij,ij->i", block.u, block.u)
+    heavy = np.flatnonzero(shares > limit)
+    return heavy + block.start, shares[heavy]

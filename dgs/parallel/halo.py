@@ -1,0 +1,84 @@
+"""Moving values between the members that own rows. `row_offsets[r]` is the first row of member r."""
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from dgs.parallel.communicator import Communicator
+
+
+class Halo:
+    """The rows of other members that some local entries refer to: the ghosts.
+
+    Local numbering puts a member's own rows first and its ghosts after them. Blocks on one member share memory, so
+    they need no ghosts of each other. Building and refreshing a halo are collectives.
+    """
+
+    def __init__(self, comm: Communicator, row_offsets: np.ndarray, columns: np.ndarray) -> None:
+        self._comm = comm
+        first, stop = (int(row) for row in row_offsets[comm.rank : comm.rank + 2])
+        self._first = first
+        self.owned = stop - first
+        remote = np.flatnonzero((columns < first) | (columns >= stop)) if comm.size > 1 else np.empty(0, int)
+        self.ghosts, slots = np.unique(columns[remote], return_inverse=True)
+        self.size = self.owned + len(self.ghosts)
+        self.columns = columns - first if first or len(remote) else columns
+        if len(remote):
+            self.columns[remote] = self.owned + slots
+        requests = np.split(self.ghosts, np.searchsorted(self.ghosts, row_offsets[1:-1]))
+        self.send_indices = [rows - first for rows in comm.alltoall(requests)]
+        self._silent = not any(comm.allgather(len(self.ghosts)))
+
+    def locate(self, rows: np.ndarray) -> np.ndarray:
+        """The local numbers of rows that are the member's own or its ghosts. Not a collective."""
+        local = rows - self._first
+        remote = np.flatnonzero((local < 0) | (local >= self.owned))
+        local[remote] = self.owned + np.searchsorted(self.ghosts, rows[remote])
+        return local
+
+    def update_ghosts(self, values: np.ndarray) -> None:
+        """Fill the ghost rows of `values`, which has room for them after the member's own."""
+        if self._silent:
+            return
+        row = self.owned
+        for received in self._comm.alltoall([values[rows] if len(rows) else None for rows in self.send_indices]):
+            if received is not None:
+                values[row : row + len(received)] = received
+                row += len(received)
+
+    def extend(self, values: np.ndarray) -> np.ndarray:
+        """`values` of the member's own rows, followed by those of its ghosts."""
+        if len(self.ghosts):
+            values = np.concatenate([values, np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)])
+        self.update_ghosts(values)
+        return values
+
+    def extend_rows(self, matrix: csr_array) -> csr_array:
+        """`extend` for the rows of a sparse matrix."""
+        if self._silent:
+            return matrix
+        return stack_rows([matrix, *self._comm.alltoall([matrix[rows] for rows in self.send_indices])], matrix.shape[1])
+
+
+def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+    """Collective: send each (row, *values) to the row's owner. Rows come back counted from the member's first."""
+    if comm.size == 1:
+        return [rows, *values]
+    owners = (np.searchsorted(row_offsets, rows, side="right") - 1).astype(np.uint16)
+    order = np.argsort(owners, kind="stable")
+    shares = np.split(order, np.cumsum(np.bincount(owners, minlength=comm.size))[:-1])
+    received = comm.alltoall([[array[share] for array in (rows, *values)] for share in shares])
+    arrays = [np.concatenate(parts) for parts in zip(*received, strict=True)]
+    arrays[0] -= int(row_offsets[comm.rank])
+    return arrays
+
+
+def allgather_offsets(comm: Communicator, rows: int) -> np.ndarray:
+    """Collective: `row_offsets` when each member owns the `rows` that follow those of the member before."""
+    return np.cumsum([0, *comm.allgather(rows)])
+
+
+def stack_rows(matrices: list[csr_array], columns: int) -> csr_array:
+    """The rows of `matrices`, of which there may be none, as one matrix with 32-bit indices."""
+    matrix = vstack(matrices, format="csr") if matrices else csr_array((0, columns))
+    matrix.indptr, matrix.indices = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return matrix

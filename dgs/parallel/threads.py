@@ -1,0 +1,35 @@
+"""The in-process back end: one member, with a thread for each core."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dgs.core.progress import progress
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.communicator import Communicator, Result, WorkerGroup
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _SerialCommunicator(Communicator):
+    def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
+        return list(outgoing)
+
+    def progress(self, message: str) -> None:
+        progress(message)
+
+
+class ThreadGroup(WorkerGroup):
+    size = 1
+
+    def __init__(self, threads: int | None = None) -> None:
+        self._comm = _SerialCommunicator(0, 1, threads or usable_cores())
+
+    def run_each(self, function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
+        with single_threaded_blas():
+            return [function(self._comm, *arguments[0])]
+
+    def close(self) -> None:
+        self._comm.close()

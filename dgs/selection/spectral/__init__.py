@@ -1,0 +1,1 @@
+"""The selection methods and bounds that need rows of U."""

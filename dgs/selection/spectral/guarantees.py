@@ -1,0 +1,79 @@
+"""What Hashemi, Shafipour, Vikalo and Mateos prove of randomized greedy (their Theorems 2 to 4).
+
+A factor α promises Tr Σ ≤ α·(the best Tr Σ) + (1 − α)·Tr W: the picks gain at least that share of the best gain.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from dgs.models.spectral.posterior import CoefficientPosterior, RankOneUpdate
+from dgs.parallel.blocks import Block
+from dgs.selection.problem import Problem, share_of
+from dgs.selection.rounds import Rounds
+from dgs.selection.spectral.greedy import updated_forms
+from dgs.selection.spectral.randomized import randomized
+from dgs.selection.spectral.spanning import best_open
+
+
+def curvature_bound(prior: np.ndarray, noise: float | np.ndarray) -> float:
+    """Theorem 4: no node's gain grows by more than this factor as others are picked. Infinite for a singular prior."""
+    variances = np.linalg.eigvalsh(prior)
+    if variances[0] <= len(prior) * np.finfo(float).eps * variances[-1]:
+        return math.inf
+    with np.errstate(over="ignore"):
+        return float((variances[-1] / variances[0]) ** 2 * (1 + variances[-1] / np.min(noise)) ** 3)
+
+
+def expected_factor(nodes: int, m: int, epsilon: float, curvature: float) -> float:
+    """Theorem 2: the factor that holds on average over the seeds; 0 where the theorem promises nothing."""
+    c, epsilon = max(curvature, 1), max(epsilon, math.exp(-m))
+    size = nodes / m * -math.log(epsilon) if epsilon else nodes
+    beta = 1 + max(0, size / (2 * nodes) - 1 / (2 * (nodes - size))) if size < nodes else 1
+    return max(0.0, -math.expm1(-1 / c) - epsilon**beta / c)
+
+
+def pac_factor(mu: float, curvature: float, slack: float) -> float:
+    """Theorem 3: the factor that holds with `pac_probability`, where `slack` is its q. With no slack and a run's own
+    mean of `gain_ratios` for `mu`, it holds for that run with certainty."""
+    return -math.expm1(-(1 - slack) * mu / max(curvature, 1))
+
+
+def pac_probability(mu: float, m: int, slack: float) -> float:
+    """That m independent ratios in [0, 1], of mean at least mu, average (1 − slack)·mu or more, by Hoeffding.
+
+    The exponent in the paper's proof has 1 − q where the deviation is q, and promises too much for a small q.
+    """
+    return -math.expm1(-2 * m * (slack * mu) ** 2)
+
+
+def estimate_mu(problem: Problem, m: int, trials: int) -> float:
+    """μ_ε: the lowest mean of any round's η, over runs of randomized greedy with successive seeds."""
+    ratios = []
+    for seed in range(problem.settings.seed, problem.settings.seed + trials):
+        trial = dataclasses.replace(problem, settings=dataclasses.replace(problem.settings, seed=seed))
+        ratios.append(gain_ratios(problem, randomized(trial, m)))
+    return float(np.mean(ratios, axis=0).min())
+
+
+def gain_ratios(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """η for each pick: its gain over the best that was open then."""
+    rounds, picks, ratios = Rounds(problem, len(rows)), problem.fetch(rows), []
+    posterior = refreshed = problem.after(problem.required)
+    change: CoefficientPosterior | RankOneUpdate = posterior
+    for place in range(len(problem.required), len(rows)):
+        found, u, noise = best_open(rounds, _gains, change), picks.u[place], picks.noise[place]
+        assert found is not None
+        best = posterior.gain(found[1].u[0], found[1].noise[0])
+        ratios.append(min(posterior.gain(u, noise) / best, 1) if best > 0 else 1)
+        rounds.take(picks[[place]])
+        change, posterior = RankOneUpdate.of(posterior, u, noise), posterior.plus(u, noise)
+        if posterior.mse < refreshed.mse / 100:  # the updates cancel as Σ shrinks
+            change = refreshed = posterior
+    return np.array(ratios)
+
+
+def _gains(block: Block, change: CoefficientPosterior | RankOneUpdate) -> np.ndarray:
+    reach, variance = updated_forms(block, change)
+    return reach / (share_of(block).nodes.noise + np.maximum(variance, 0))

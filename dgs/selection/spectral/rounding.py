@@ -1,0 +1,36 @@
+"""The convex baseline: give each node a weight between 0 and 1, minimise the error, and round to the heaviest nodes."""
+
+import numpy as np
+
+from dgs.core.errors import warn
+from dgs.graph.lookup import local_indices
+from dgs.parallel.blocks import Block
+from dgs.selection.problem import Problem
+from dgs.selection.spectral.baselines import by_priority
+from dgs.selection.spectral.relaxation import Relaxation
+from dgs.selection.spectral.screening import pool_size, survey
+
+_PASSES = 8
+_SOLVED = 0.01  # the duality gap, as a share of the relaxed error
+
+
+def relaxation(problem: Problem, m: int) -> np.ndarray:
+    """The weights live on a pool of nodes. Each pass over U measures the duality gap, and widens the pool."""
+    if m == len(problem.required):
+        return problem.required.rows
+    size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.rules.budgeted)
+    pool = survey(problem, solver.base.slopes, m, size, problem.required.rows[:0])
+    weights: np.ndarray = np.zeros(len(pool))
+    for _ in range(_PASSES):
+        pool, weights, relaxed, bound = solver.widen(*solver.minimise(pool, weights), size)
+        if relaxed - bound <= _SOLVED * relaxed:
+            break
+    else:
+        warn(f"The relaxation was solved only to within {1 - bound / relaxed:.1%} before it was rounded.")
+    return by_priority(problem, m, _weights, pool.rows, weights.round(9))
+
+
+def _weights(block: Block, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    spread, places = np.zeros(len(block)), local_indices(block, rows)
+    spread[places] = weights[np.searchsorted(rows, places + block.start)]
+    return spread
