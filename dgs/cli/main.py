@@ -13,7 +13,7 @@ from typing import Any
 
 from dgs.cli.parser import parse
 from dgs.core.errors import DgsError, DgsWarning, InputError
-from dgs.core.progress import logger
+from dgs.core.progress import logger, terminal_bars
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -60,9 +60,18 @@ def _keep_pandas_out() -> None:
         del sys.meta_path[0]
 
 
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
 def _tell(line: str) -> None:
     with contextlib.suppress(OSError):  # a closed terminal must not cost the run
-        print(printable(line), file=sys.stderr)
+        if _on_terminal():
+            from tqdm import tqdm
+
+            tqdm.write(printable(line), file=sys.stderr)  # above any bar
+        else:
+            print(printable(line), file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
@@ -88,7 +97,7 @@ def _messages(quiet: bool) -> Iterator[None]:
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), terminal_bars(not quiet and _on_terminal()):
             warnings.simplefilter("always", DgsWarning)
             warnings.showwarning = show
             yield
