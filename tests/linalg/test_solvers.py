@@ -256,3 +256,21 @@ def test_a_tolerance_below_rounding_is_reported():
 def test_more_components_than_k_are_refused():
     with pytest.raises(InputError, match="4 components.*--largest-component"):
         solve(block_diag([gallery.path(5)] * 4), 3)
+
+
+@pytest.mark.parametrize("operator", ["laplacian", "normalized"])
+def test_more_components_than_k_may_give_the_null_vectors_of_the_largest(operator):
+    parts = [gallery.path(3), csr_array((40, 40)), gallery.grid(70, 70), gallery.path(3), gallery.path(9000)]
+    weights = block_diag(parts, format="csr")
+    spectrum, u = solve(weights, 3, operator=operator, allow_more_components=True)
+    assert not spectrum.eigenvalues.any()
+    np.testing.assert_allclose(operator_matrix(weights, operator) @ u, 0, atol=1e-15)
+    np.testing.assert_allclose(u.T @ u, np.eye(3), atol=1e-12)
+    assert [np.flatnonzero(column)[[0, -1]].tolist() for column in u.T] == [[4946, 13945], [43, 4942], [0, 2]]
+    assert np.array_equal(solve(weights, 3, SimulatedGroup(5), operator=operator, allow_more_components=True)[1], u)
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_warning_of_a_split_eigenvalue_can_be_turned_off():
+    spectrum, _ = solve(gallery.cycle(4), 2, warn_if_split=False)
+    np.testing.assert_allclose(spectrum.eigenvalues, [0, 2])

@@ -10,6 +10,7 @@ from dgs.graph.load import Graph
 from dgs.linalg.eigen.dense import SmallPencil
 from dgs.linalg.eigen.goal import Goal, Outcome, Stalled
 from dgs.linalg.eigen.memory import is_dense
+from dgs.linalg.eigen.null_space import indicator_vectors
 from dgs.linalg.pencil import Pencil, graph_pencil
 from dgs.parallel.blocks import Block, local_blocks
 from dgs.parallel.communicator import Communicator
@@ -31,13 +32,28 @@ class Spectrum:
 
 
 def compute_basis(
-    graph: Graph, k: int, *, operator: str = "laplacian", tol: float = 1e-2, seed: int = 0, solver: str | None = None
+    graph: Graph,
+    k: int,
+    *,
+    operator: str = "laplacian",
+    tol: float = 1e-2,
+    seed: int = 0,
+    allow_more_components: bool = False,
+    warn_if_split: bool = True,
+    solver: str | None = None,
 ) -> Spectrum:
-    """Fill `Block.u` with k orthonormal eigenvectors. Tests force a `solver`: dense, multilevel or filtered."""
-    _check(graph, k, operator, tol)
+    """Fill `Block.u` with k orthonormal eigenvectors.
+
+    With `allow_more_components`, a Laplacian of k or more components gets the null vectors of the k largest. Without
+    `warn_if_split`, k may split a repeated eigenvalue silently. Tests force a `solver`: dense, multilevel or filtered.
+    """
+    _check(graph, k, operator, tol, allow_more_components)
     progress(f"basis: {k} eigenvectors of the {operator} matrix")
     workers, partition = graph.blocks.workers, graph.blocks.partition
     norm, scale = workers.run(_prepare, partition, operator)[0]
+    if allow_more_components and operator != "adjacency" and graph.components >= k:
+        workers.run(_store_null_vectors, graph.components, k)
+        return Spectrum(operator, np.zeros(k), np.zeros(k), "components", 0)
     goal = Goal(k, tol, norm, 0 if operator == "adjacency" else graph.components, seed)
     if solver == "dense" or (solver is None and is_dense(graph.nodes, k)):
         outcome = _solve_dense(graph, goal)
@@ -49,19 +65,19 @@ def compute_basis(
                 raise
             workers.run(_prepare, partition, operator)
             outcome = _solve_dense(graph, goal)
-    _judge(outcome, goal, scale)
+    _judge(outcome, goal, scale, warn_if_split)
     values, residuals = outcome.values[:k] * scale + 0.0, outcome.residuals[:k] * abs(scale)
     return Spectrum(operator, values, residuals, outcome.solver, outcome.iterations)
 
 
-def _check(graph: Graph, k: int, operator: str, tol: float) -> None:
+def _check(graph: Graph, k: int, operator: str, tol: float, allow_more_components: bool) -> None:
     if operator not in OPERATORS:
         raise InputError(f"Unknown --operator {operator!r}. Choose one of {', '.join(OPERATORS)}.")
     if not 0 < tol < 1:
         raise InputError(f"--tol is {tol}, but must lie between 0 and 1. The default, 0.01, is enough for sampling.")
     if not 1 <= k <= graph.nodes:
         raise InputError(f"k is {k:,}, but a graph of {graph.nodes:,} nodes needs a k from 1 to {graph.nodes:,}.")
-    if operator != "adjacency" and graph.components > k:
+    if operator != "adjacency" and graph.components > k and not allow_more_components:
         raise InputError(
             f"The graph has {graph.components:,} components, and each needs a basis vector of its own, but k is {k:,}. "
             f"Raise -k, or keep the {graph.largest_component:,} nodes of the largest with --largest-component."
@@ -71,6 +87,13 @@ def _check(graph: Graph, k: int, operator: str, tol: float) -> None:
 def _prepare(comm: Communicator, partition: RowPartition, operator: str) -> tuple[float, float]:
     pencil, scale = graph_pencil(comm, partition, local_blocks(comm), operator)
     return comm.state.put(pencil).norm(), scale
+
+
+def _store_null_vectors(comm: Communicator, components: int, k: int) -> None:
+    for block, vectors in zip(
+        local_blocks(comm), indicator_vectors(comm.state.pop(Pencil), components, k), strict=True
+    ):
+        block.u = vectors
 
 
 def _solve_dense(graph: Graph, goal: Goal) -> Outcome:
@@ -137,7 +160,7 @@ def _solver_order(pencil: Pencil) -> list[str]:
     return ["multilevel", "filtered"]
 
 
-def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
+def _judge(outcome: Outcome, goal: Goal, scale: float, warn_if_split: bool) -> None:
     values, residuals, k = outcome.values, outcome.residuals, goal.k
     if not goal.excess(values, residuals) <= 1:
         raise ConvergenceError(
@@ -154,7 +177,7 @@ def _judge(outcome: Outcome, goal: Goal, scale: float) -> None:
             f"The eigensolver keeps skipping eigenvalues below {values[k - 1] * scale:.6g}, so the basis is not"
             f" quite the lowest {k}. Try a smaller --tol, or --operator normalized."
         )
-    if goal.nullity < k < len(values):
+    if warn_if_split and goal.nullity < k < len(values):
         # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
         residual = residuals[k - 1 : k + 1].max()
         doubt = min(goal.requested(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
