@@ -9,9 +9,9 @@ import numpy as np
 from dgs.core.errors import InputError
 from dgs.core.progress import progress
 from dgs.core.seeds import generator
-from dgs.estimation.estimator import Estimator
-from dgs.estimation.fit import Sensors
 from dgs.graph.lookup import local_indices
+from dgs.models.spectral.estimator import SpectralEstimator
+from dgs.models.spectral.fit import Sensors
 from dgs.models.spectral.history import learn_model
 from dgs.models.spectral.model import History, SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import smooth_prior
@@ -98,12 +98,12 @@ def _readings(block: Block, places: np.ndarray, times: np.ndarray) -> tuple[np.n
     return (snapshots_of(block).values(places, times),)
 
 
-def _compare(block: Block, estimator: Estimator, times: np.ndarray, coverage: bool) -> np.ndarray:
+def _compare(block: Block, estimator: SpectralEstimator, times: np.ndarray, coverage: bool) -> np.ndarray:
     """The sum of squared errors and its count; then, without the sensors, the errors within 95% and their count."""
     totals, unmeasured = np.zeros(4), np.ones(len(block), dtype=bool)
     unmeasured[local_indices(block, estimator.rows)] = False
     for rows in chunks(len(block), len(times), floats=2**20):
-        errors = np.abs(estimator.estimate(block, rows=rows) - snapshots_of(block).values(rows, times))
+        errors = np.abs(estimator.mean(block, rows=rows) - snapshots_of(block).values(rows, times))
         known, others = ~np.isnan(errors), unmeasured[rows]
         covered = (errors <= 1.96 * estimator.std(block, rows=rows))[others].sum() if coverage else 0
         totals += np.nansum(errors**2), known.sum(), covered, known[others].sum()

@@ -10,15 +10,14 @@ from scipy.special import chdtri
 
 from dgs.core.errors import InputError, warn
 from dgs.core.formatting import format_list
-from dgs.estimation.estimator import Outlier
-from dgs.estimation.fit import usable_readings
+from dgs.estimation.readings import match_readings
 from dgs.graph.lookup import rows_of
+from dgs.models.protocol import ALL, Outlier
 from dgs.models.spectral.model import SpectralModel
 from dgs.models.spectral.regression import patterns
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, Blocks
 
-_ALL = slice(None)
 _SINGULAR = 1e10  # condition numbers of the readings' rows of U
 _ILL_CONDITIONED = 1e6
 
@@ -64,10 +63,12 @@ class LeastSquares:
     amplification: np.ndarray  # for each signal
     outliers: list[Outlier] = field(default_factory=list)
 
-    def estimate(self, block: Block, signals: slice = _ALL, rows: slice | np.ndarray = _ALL) -> np.ndarray:
+    def mean(self, block: Block, signals: slice = ALL, rows: slice | np.ndarray = ALL) -> np.ndarray:
         return block.u[rows, : self.u.shape[1]] @ self.coefficients[:, signals]
 
-    def std(self, block: Block, signals: slice = _ALL, rows: slice | np.ndarray = _ALL) -> np.ndarray:
+    estimate = mean
+
+    def std(self, block: Block, signals: slice = ALL, rows: slice | np.ndarray = ALL) -> np.ndarray:
         """What the noise does to the estimates. A signal's part outside the band comes on top."""
         u, gaps = block.u[rows, : self.u.shape[1]], self.gaps[:, signals]
         deviations = np.empty((len(u), gaps.shape[1]))
@@ -90,7 +91,9 @@ def fit_least_squares(
     covariance: tuple[pa.Array, np.ndarray] | None = None,
 ) -> LeastSquares:
     """As `fit`, on the graph's k vectors alone. `covariance` has the picks' ids, and a matrix for them or all nodes."""
-    rows, ids, values = usable_readings(blocks, model, ids, values, names)
+    matched = match_readings(blocks, ids, values, names)
+    rows, ids, values = matched.rows, matched.ids, matched.values
+    model.check_reading_count(len(rows))
     u, noise, sorted_index = blocks.at_rows(_at_readings, rows, model)
     if covariance is not None:
         noise = _covariance_at(blocks, *covariance, rows, ids, sorted_index)
@@ -179,4 +182,4 @@ def _covariance_at(
 
 
 def _at_readings(block: Block, places: np.ndarray, model: SpectralModel) -> tuple[np.ndarray, ...]:
-    return block.u[places, : model.k], model.column(block, "noise")[places], block.sorted_index[places]
+    return block.u[places, : model.k], model.noise_at(block)[places], block.sorted_index[places]

@@ -186,7 +186,12 @@ def _share_out(
     eligible[local_indices(block, closed)] = False
     rows = np.arange(block.start, block.start + len(block))
     nodes = Candidates(
-        rows, block.sorted_index, block.u if model.k else np.empty((len(block), 0)), model.scatter(block), cost, group
+        rows,
+        block.sorted_index,
+        block.u if model.k else np.empty((len(block), 0)),
+        model.residual_variance(block),
+        cost,
+        group,
     )
     block.scratch["selection"] = Share(nodes, eligible, importance)
     unpriced = rows[np.isnan(cost)]

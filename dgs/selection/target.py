@@ -76,12 +76,12 @@ def fewest_picks(
 
 def _totals(block: Block, model: SpectralModel) -> tuple[float, float]:
     importance = share_of(block).importance
-    return importance.sum(), (importance * model.column(block, "own")).sum()
+    return importance.sum(), (importance * model.nugget_at(block)).sum()
 
 
 def _terms(block: Block, places: np.ndarray, model: SpectralModel) -> tuple[np.ndarray, ...]:
-    return share_of(block).importance[places], model.column(block, "own")[places], model.column(block, "noise")[places]
+    return share_of(block).importance[places], model.nugget_at(block)[places], model.noise_at(block)[places]
 
 
 def _largest_own(block: Block, model: SpectralModel, m: int) -> np.ndarray:
-    return np.sort(share_of(block).importance * model.column(block, "own"))[-m:]
+    return np.sort(share_of(block).importance * model.nugget_at(block))[-m:]

@@ -16,7 +16,7 @@ def rebuilt(problem, nodes, values, **options):
     """Estimates and standard deviations on every node, and the estimator."""
     values = np.reshape(values, (len(nodes), -1))
     estimator = fit(*problem, pa.array(nodes), values, [f"s{i}" for i in range(values.shape[1])], **options)
-    return *(np.vstack(problem[0].map(method)) for method in (estimator.estimate, estimator.std)), estimator
+    return *(np.vstack(problem[0].map(method)) for method in (estimator.mean, estimator.std)), estimator
 
 
 def smooth_problem(nodes=200, k=30):
@@ -98,7 +98,7 @@ def test_a_signal_does_not_depend_on_the_others_or_on_the_chunks():
     *together, estimator = rebuilt(problem, nodes, values)
     np.testing.assert_allclose(np.array(together)[..., 4:5], rebuilt(problem, nodes, values[:, 4])[:2], atol=1e-10)
     rows = np.array([30, 3, 12, 7])
-    for whole, method in zip(together, (estimator.estimate, estimator.std), strict=True):
+    for whole, method in zip(together, (estimator.mean, estimator.std), strict=True):
         np.testing.assert_allclose(problem[0].map(method, slice(2, 5), rows)[0], whole[rows, 2:5], atol=1e-12)
 
 

@@ -56,7 +56,7 @@ def gathered(blocks):
 
 def rebuilt(problem, rows, truth):
     estimator = fit(*problem, pa.array(rows), truth[rows], [""] * truth.shape[1])
-    return (np.vstack(problem[0].map(method)) for method in (estimator.estimate, estimator.std))
+    return (np.vstack(problem[0].map(method)) for method in (estimator.mean, estimator.std))
 
 
 @pytest.mark.parametrize("gaps", [0, 0.3])
@@ -68,7 +68,7 @@ def test_the_mean_and_covariance_are_learned_on_an_orthonormal_basis(gaps):
     np.testing.assert_array_equal(u[:, :K], VECTORS[:, :K])
     np.testing.assert_allclose(u.T @ u, np.eye(u.shape[1]), atol=1e-12)
     np.testing.assert_allclose(columns["mean"], mean, atol=0.25)
-    found = (u @ model.prior @ u.T + np.diag(columns["own"] + columns["noise"])) / model.facts["calibration"]
+    found = (u @ model.prior @ u.T + np.diag(columns["own"] + columns["noise"])) / model.diagnostics["calibration"]
     assert np.linalg.norm(found - covariance) < 0.12 * np.linalg.norm(covariance)
 
 
@@ -93,7 +93,7 @@ def test_errors_are_near_the_best_possible_and_as_announced(gaps):
 def test_a_short_history_leans_on_the_graph_and_says_so():
     with pytest.warns(DgsWarning, match="8 snapshots of history are too few"):
         short = learned(smooth_signals(8))[1]
-    assert short.facts["blend"]["share"] >= 0.4 > learned(factor_signals(400)[0])[1].facts["blend"]["share"]
+    assert short.diagnostics["blend"]["share"] >= 0.4 > learned(factor_signals(400)[0])[1].diagnostics["blend"]["share"]
 
 
 def test_nodes_without_history_borrow_from_their_neighbours():
@@ -119,7 +119,7 @@ def test_neither_the_team_nor_the_units_change_the_picks():
 
 def test_a_given_noise_is_kept_and_a_new_model_starts_afresh():
     blocks, model = learned(factor_signals(60)[0], noise_variance=9.0)
-    assert np.concatenate([model.scatter(block) for block in blocks.map(itself)]).tolist() == [9.0] * NODES
+    assert np.concatenate([model.residual_variance(block) for block in blocks.map(itself)]).tolist() == [9.0] * NODES
     build_model(blocks, EIGENVALUES[:K], SpectralSettings(), M)
     u, columns = gathered(blocks)
     assert (u.shape, columns) == ((NODES, K), {})

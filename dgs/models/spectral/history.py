@@ -50,7 +50,7 @@ def learn_model(
     noise = settings.noise_variance or NOISE_VARIANCE
     blocks.map(_set_columns, _Lesson(times, rank, smooth, seed, blend), factor, noise if noise_given else None)
     facts = {"snapshots": len(times), "learned_vectors": len(prior) - k, "blend": asdict(blend), "calibration": factor}
-    return SpectralModel("history", factor * prior, k, noise, facts=facts)
+    return SpectralModel("history", factor * prior, k, noise, diagnostics=facts)
 
 
 def held_out_error(blocks: Blocks, model: SpectralModel, picks: np.ndarray) -> float | None:

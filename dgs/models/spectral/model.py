@@ -1,15 +1,31 @@
-"""The signal model: x = mean + Uc + own, read with noise. c ~ N(0, prior); own and noise are independent by node."""
+"""The spectral model, and the settings that it is built from. `parameters` states the model."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.graph.lookup import NodeValues
-from dgs.parallel.blocks import Block
+from dgs.graph.lookup import NodeValues, local_indices
+from dgs.models.protocol import Readings
+from dgs.models.spectral.estimator import SpectralEstimator
+from dgs.models.spectral.fit import fit_readings
+from dgs.models.spectral.parameters import MEAN, NOISE, NUGGET, SpectralParameters
+from dgs.models.spectral.posterior import CoefficientPosterior
+from dgs.models.spectral.priors import square_root
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
+
+_UNITS = {
+    "smooth": "of the signal's standard deviation",
+    "history": "in the history's units",
+    "bandlimited": "in the units of the prior",
+}
+KINDS = tuple(_UNITS)
+_PRIOR_FILE = "prior.parquet"
 
 
 class History(Protocol):
@@ -42,32 +58,90 @@ class SpectralSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class SpectralModel:
-    """The small part of a model. A column of the blocks named `noise`, `own` or `mean` overrides that field."""
+class SpectralPosterior:
+    """The covariance of the signal after readings at `rows`."""
 
-    kind: str  # "smooth" (offset and scale come from the readings), "bandlimited" or "history"
-    prior: np.ndarray
-    k: int  # the leading columns of U that came from the graph
-    noise: float
-    own: float = 0.0
-    mean: float = 0.0
-    facts: dict[str, Any] = field(default_factory=dict)
+    model: SpectralParameters
+    coefficients: CoefficientPosterior
+    rows: np.ndarray
 
-    def column(self, block: Block, name: str) -> np.ndarray:
-        return np.broadcast_to(block.columns.get(name, getattr(self, name)), len(block))
+    def variance(self, block: Block) -> np.ndarray:
+        variances = self.coefficients.forms(block.u)[1] + self.model.nugget_at(block)
+        if not self.model.bandlimited:  # a measured node returns its reading
+            measured = local_indices(block, self.rows)
+            variances[measured] = self.model.noise_at(block)[measured]
+        return variances
 
-    def scatter(self, block: Block) -> np.ndarray:
-        """The variance of each node's reading around the in-band signal."""
-        return np.broadcast_to(block.columns.get("own", self.own) + block.columns.get("noise", self.noise), len(block))
+    def gains(self, block: Block) -> np.ndarray:
+        numerator, variance = self.coefficients.forms(block.u)
+        return numerator / (self.model.residual_variance(block) + variance)
+
+
+class SpectralModel(SpectralParameters):
+    """A Gaussian prior on the coefficients of a basis U. Tr Σ is that of the coefficients, without the nugget."""
 
     @property
-    def bandlimited(self) -> bool:
-        """Otherwise nodes have variance of their own, and a measured node returns its reading."""
-        return self.kind == "bandlimited"
+    def needs_edges(self) -> bool:
+        return False
+
+    @property
+    def learned_columns(self) -> int:
+        return len(self.prior) - self.k
+
+    @property
+    def units(self) -> str:
+        return _UNITS[self.kind]
+
+    def with_noise_variance(self, variance: float) -> "SpectralModel":
+        """This model with the same noise at every node, whatever noise was given or learned."""
+        _check_variance("noise_variance", variance)
+        return replace(self, noise=variance, uniform_noise=True)
+
+    def condition(self, blocks: Blocks, rows: np.ndarray) -> SpectralPosterior:
+        u, noise = blocks.at_rows(_design_rows, rows, self)
+        with single_threaded_blas():
+            return SpectralPosterior(self, CoefficientPosterior(square_root(self.prior)).given(u, noise), rows)
+
+    def mse_curve(self, blocks: Blocks, rows: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+        u, noise = blocks.at_rows(_design_rows, rows[: max(sizes, default=0)], self)
+        curve, start = np.empty(len(sizes)), 0
+        with single_threaded_blas():
+            posterior = CoefficientPosterior(square_root(self.prior))
+            for index in np.argsort(sizes):
+                posterior = posterior.given(u[start : sizes[index]], noise[start : sizes[index]])
+                curve[index], start = posterior.mse, sizes[index]
+        return curve
+
+    def fit(self, blocks: Blocks, readings: Readings, *, drop_outliers: bool = False) -> SpectralEstimator:
+        return fit_readings(blocks, self, readings, drop_outliers)
 
     def to_json(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "prior"}
+        scalars = {NOISE: self.noise, NUGGET: self.nugget, MEAN: self.mean}
+        return {"kind": self.kind, "k": self.k, **scalars, "facts": self.diagnostics}
+
+    def tables(self) -> dict[str, pa.Table]:
+        return {_PRIOR_FILE: pa.table({"w": pa.FixedSizeListArray.from_arrays(self.prior.ravel(), len(self.prior))})}
+
+    @classmethod
+    def load(cls, fields: dict[str, Any], tables: Mapping[str, pa.Table]) -> "SpectralModel":
+        rows = tables[_PRIOR_FILE]["w"].combine_chunks()
+        return cls.from_json(fields, np.array(rows.flatten()).reshape(len(rows), -1))
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], prior: np.ndarray) -> "SpectralModel":
-        return cls(prior=prior, **fields)
+        return cls(fields["kind"], prior, fields["k"], fields[NOISE], fields[NUGGET], fields[MEAN], fields["facts"])
+
+    def column(self, block: Block, name: str) -> np.ndarray:
+        return {MEAN: self.mean_at, NUGGET: self.nugget_at, NOISE: self.noise_at}[name](block)
+
+    def scatter(self, block: Block) -> np.ndarray:
+        return self.residual_variance(block)
+
+
+def _check_variance(name: str, value: float | None) -> None:
+    if value is not None and not 0 < value < math.inf:
+        raise InputError(f"`{name}` must be a positive number, not {value}. For none at all, give 1e-12.")
+
+
+def _design_rows(block: Block, indices: np.ndarray, model: SpectralParameters) -> tuple[np.ndarray, np.ndarray]:
+    return block.u[indices], model.residual_variance(block)[indices]
