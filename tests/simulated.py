@@ -1,8 +1,8 @@
-"""A team of several members inside one process: the collectives of a cluster without its start-up time."""
+"""A group of several ranks inside one process: the collectives of a cluster without its start-up time."""
 
 import pickle
-import threading
 from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 
 import numpy as np
 import pyarrow as pa
@@ -17,17 +17,24 @@ def copied(value):
     return pickle.loads(pickle.dumps(value))
 
 
+class SourceReturned(Exception):
+    pass
+
+
 class SimulatedCommunicator(Communicator):
     def __init__(self, rank, workers):
         super().__init__(rank, workers.size, threads=1)
         self.workers = workers
 
-    def alltoall(self, outgoing):
-        self.workers.mail[self.rank] = [copied(value) for value in outgoing]
-        self.workers.barrier.wait()
-        received = [sent[self.rank] for sent in self.workers.mail]
-        self.workers.barrier.wait()
-        return received
+    def _sendrecv(self, outgoing, sources):
+        for rank, value in outgoing.items():
+            self.workers.mail[self.rank, rank].put(pickle.dumps(value))
+        messages = []
+        for rank in sources:
+            messages.append(self.workers.mail[rank, self.rank].get())
+            if messages[-1] is None:
+                raise SourceReturned(f"rank {self.rank} waits for rank {rank}, which has left the call")
+        return [pickle.loads(message) for message in messages]
 
     def progress(self, message):
         pass
@@ -36,24 +43,24 @@ class SimulatedCommunicator(Communicator):
 class SimulatedGroup(WorkerGroup):
     def __init__(self, size):
         self.size = size
-        self.mail = [None] * size
         self.members = [SimulatedCommunicator(rank, self) for rank in range(size)]
 
     def run_each(self, function, arguments):
-        self.barrier = threading.Barrier(self.size)
+        self.mail = {(source, target): SimpleQueue() for source in range(self.size) for target in range(self.size)}
 
         def call(comm):
             try:
-                return copied(copied(function)(comm, *copied(arguments[comm.rank])))
-            except BaseException:
-                self.barrier.abort()
-                raise
+                with single_threaded_blas():
+                    return copied(copied(function)(comm, *copied(arguments[comm.rank])))
+            finally:
+                for rank in range(self.size):
+                    self.mail[comm.rank, rank].put(None)
 
-        with single_threaded_blas(), ThreadPoolExecutor(self.size) as pool:
+        with ThreadPoolExecutor(self.size) as pool:
             futures = [pool.submit(call, comm) for comm in self.members]
-        for future in futures:
-            if future.exception() and not isinstance(future.exception(), threading.BrokenBarrierError):
-                raise future.exception()
+        if errors := [future.exception() for future in futures if future.exception()]:
+            raise min(errors, key=lambda error: isinstance(error, SourceReturned))
+        assert all(box.qsize() == 1 for box in self.mail.values()), "a message was sent and never received"
         return [future.result() for future in futures]
 
     def close(self):

@@ -3,13 +3,19 @@
 The driver calls `WorkerGroup.run`, which runs one function on every process of the group at once. Inside that call
 they may use the collectives of `Communicator`; all must then make the same collective calls in the same order.
 In process, the group has size 1.
+
+A back end supplies only point-to-point messages. The collectives use binomial trees rooted at rank 0 (Thakur,
+Rabenseifner and Gropp, "Optimization of collective communication operations in MPICH", 2005), so a process sends
+O(log size) messages in each.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
+
+import numpy as np
 
 from dgs.core.errors import RunError
 from dgs.parallel.machine import peak_memory
@@ -20,23 +26,28 @@ Result = TypeVar("Result")
 
 
 class WorkerLost(RunError):
-    """A member died or froze. The team's state is gone; the job can start again on a new team."""
+    """A worker died or froze. The group's state is gone; the job can start again on a new group."""
 
 
 @dataclass(frozen=True)
 class Traffic:
-    """What a team has done so far."""
+    """The communication statistics of a worker group."""
 
-    calls: int  # rounds between the driver and the members
-    exchanges: int  # rounds among the members
-    bytes_sent: list[int]  # by the driver, then by each member
+    calls: int  # from the driver to the workers
+    exchanges: int  # collectives and halo exchanges that rank 0 took part in
+    bytes_sent: list[int]  # by the driver, then by each worker
     peaks: list[int]  # of resident memory, in bytes and in the same order
+    messages: list[int]  # sent to other workers, by each worker
 
 
 class Communicator(ABC):
-    """One process's share of a job."""
+    """One process of a group. Values that it sends are anything that pickles.
+
+    What a collective returns may be the very object that this process passed in.
+    """
 
     exchanges = 0
+    messages = 0
     bytes_sent = 0
 
     def __init__(self, rank: int, size: int, threads: int) -> None:
@@ -45,30 +56,77 @@ class Communicator(ABC):
         self.threads = threads
         self.state = TypedState()
         self._pool = ThreadPoolExecutor(threads, thread_name_prefix="dgs")
+        # The subtree of a rank is the run of ranks that starts with it, as long as its lowest set bit.
+        self._parent = rank & (rank - 1)
+        subtree = min(rank & -rank or size, size - rank)
+        self._children = [rank + 2**bit for bit in range((subtree - 1).bit_length())]
 
     @abstractmethod
-    def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
-        """Collective: send `outgoing[r]` to member r, and return what each member sent here, in rank order.
+    def _sendrecv(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        """Send `outgoing[r]` to each other rank r, and return the next message from each of `sources`.
 
-        Values are anything that pickles. Received arrays may be read-only or shared with the sender, so a sender
-        must not change an array afterwards.
+        Messages between two ranks keep their order, and sending does not wait for the receiver to ask.
         """
 
     @abstractmethod
     def progress(self, message: str) -> None:
-        """Show a progress line on the driver. Only member 0 is heard."""
+        """Show a progress line on the driver. Only rank 0 is heard."""
 
-    def allgather(self, value: Item) -> list[Item]:
-        """Collective: every member's value, in rank order."""
-        return self.alltoall([value] * self.size)
+    def neighbour_exchange(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        """Send `outgoing[r]` to each other rank r, and return what `sources` sent. No other rank takes part."""
+        self.exchanges += bool(outgoing or sources)
+        return self._transfer(outgoing, sources)
+
+    def bcast(self, value: Item) -> Item:
+        """Collective: rank 0's value."""
+        self._count_collective()
+        return self._bcast(value)
+
+    def gather(self, value: Item) -> list[Item]:
+        """Collective: on rank 0, every rank's value in rank order; elsewhere an empty list."""
+        self._count_collective()
+        return self._gather(value)
+
+    def scatter(self, values: Sequence[Item] | None) -> Item:
+        """Collective: rank r gets rank 0's `values[r]`. Other ranks pass None."""
+        self._count_collective()
+        return self._scatter(values)
 
     def apply_on_root(self, value: Item, function: Callable[[list[Item]], Result]) -> Result:
-        """Collective: member 0 applies `function` to every member's value, and all get its result.
+        """Collective: rank 0 applies `function` to every rank's value, and all get its result.
 
-        Computing it once keeps the members in step even where their processors round differently.
+        Computing it once keeps the ranks in step even where their processors round differently.
         """
-        values = self.alltoall([value] + [None] * (self.size - 1))
-        return self.allgather(function(values) if self.rank == 0 else None)[0]  # type: ignore[return-value]
+        self._count_collective()
+        values = self._gather(value)
+        return self._bcast(function(values) if self.rank == 0 else None)  # type: ignore[return-value]
+
+    def allgather(self, value: Item) -> list[Item]:
+        """Collective: every rank's value, in rank order."""
+        return self._allreduce(value, list)
+
+    def allreduce_blocks(self, parts: Sequence[Any]) -> Any:
+        """Collective: the sum of one number or array for each block. `parts` are those of this rank's blocks, if any.
+
+        They are added from left to right in block order, so the bits are the same on any number of workers.
+        """
+        return self._allreduce(list(parts), lambda by_rank: sum(part for own in by_rank for part in own))
+
+    def allreduce_max(self, value: Any) -> Any:
+        """Collective: the maximum over the ranks: elementwise for arrays, else by comparison, as of tuples."""
+        return self._allreduce(value, np.maximum.reduce if isinstance(value, np.ndarray) else max)
+
+    def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
+        """Collective: send `outgoing[r]` to rank r, and return what each rank sent here. A None needs no message."""
+        self._count_collective()
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        targets = sources = others
+        if self.size > 2:
+            targets = [rank for rank in others if outgoing[rank] is not None]
+            sources = self._scatter(_sources_of(self._gather(targets)))
+        received = dict(zip(sources, self._transfer({rank: outgoing[rank] for rank in targets}, sources), strict=True))
+        received[self.rank] = outgoing[self.rank]
+        return [received.get(rank) for rank in range(self.size)]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         """Apply `function` to each item on this member's threads. It must not call `map` or a collective."""
@@ -87,12 +145,56 @@ class Communicator(ABC):
         self._pool.shutdown(cancel_futures=True)
         self.state.clear()
 
+    def _count_collective(self) -> None:
+        self.exchanges += self.size > 1
+
+    def _transfer(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        self.messages += len(outgoing)
+        return self._sendrecv(outgoing, sources) if outgoing or sources else []
+
+    def _allreduce(self, value: Any, combine: Callable[[list[Any]], Any]) -> Any:
+        """`combine` must round alike on all processors."""
+        self._count_collective()
+        if self.size == 2:  # one swap takes half the time of a trip up and down the tree
+            (other,) = self._transfer({1 - self.rank: value}, [1 - self.rank])
+            return combine([other, value] if self.rank else [value, other])
+        values = self._gather(value)
+        return self._bcast(combine(values) if self.rank == 0 else None)
+
+    def _gather(self, value: Item) -> list[Item]:
+        values = [value, *(each for subtree in self._transfer({}, self._children) for each in subtree)]
+        if self.rank == 0:
+            return values
+        self._transfer({self._parent: values}, [])
+        return []
+
+    def _bcast(self, value: Item) -> Item:
+        if self.rank:
+            (value,) = self._transfer({}, [self._parent])
+        self._transfer(dict.fromkeys(reversed(self._children), value), [])
+        return value
+
+    def _scatter(self, values: Any) -> Any:
+        if self.rank:
+            (values,) = self._transfer({}, [self._parent])
+        self._transfer({child: values[child - self.rank : 2 * (child - self.rank)] for child in self._children}, [])
+        return values[0]
+
+
+def _sources_of(targets_by_rank: list[list[int]]) -> list[list[int]]:
+    sources: list[list[int]] = [[] for _ in targets_by_rank]
+    for source, targets in enumerate(targets_by_rank):
+        for target in targets:
+            sources[target].append(source)
+    return sources
+
 
 class WorkerGroup(ABC):
     """The driver's handle on the members."""
 
     size: int
     lost = False  # the members' state is gone, and every call raises `WorkerLost`
+    progressed = False
     calls = 0
     bytes_sent = 0
 
@@ -112,9 +214,13 @@ class WorkerGroup(ABC):
         """`run_each` with the same arguments for every member."""
         return self.run_each(function, [arguments] * self.size)
 
+    def mark_progress(self) -> None:
+        """Say that the job has saved work that a restart need not repeat. Earlier losses then no longer count."""
+        self.progressed = True
+
     def traffic(self) -> Traffic:
-        exchanges, sent, peaks = zip(*self.run(_counters), strict=True)
-        return Traffic(self.calls, exchanges[0], [self.bytes_sent, *sent], [peak_memory(), *peaks])
+        exchanges, sent, peaks, messages = zip(*self.run(_counters), strict=True)
+        return Traffic(self.calls, exchanges[0], [self.bytes_sent, *sent], [peak_memory(), *peaks], list(messages))
 
     def __enter__(self) -> Self:
         return self
@@ -123,5 +229,5 @@ class WorkerGroup(ABC):
         self.close()
 
 
-def _counters(comm: Communicator) -> tuple[int, int, int]:
-    return comm.exchanges, comm.bytes_sent, peak_memory()
+def _counters(comm: Communicator) -> tuple[int, int, int, int]:
+    return comm.exchanges, comm.bytes_sent, peak_memory(), comm.messages

@@ -1,5 +1,7 @@
 """Moving values between the members that own rows. `row_offsets[r]` is the first row of member r."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
@@ -10,7 +12,8 @@ class Halo:
     """The rows of other members that some local entries refer to: the ghosts.
 
     Local numbering puts a member's own rows first and its ghosts after them. Blocks on one member share memory, so
-    they need no ghosts of each other. Building and refreshing a halo are collectives.
+    they need no ghosts of each other. Building a halo is a collective. Ghost updates involve only neighbours, so a
+    rank that has none neither sends nor waits.
     """
 
     def __init__(self, comm: Communicator, row_offsets: np.ndarray, columns: np.ndarray) -> None:
@@ -25,8 +28,10 @@ class Halo:
         if len(remote):
             self.columns[remote] = self.owned + slots
         requests = np.split(self.ghosts, np.searchsorted(self.ghosts, row_offsets[1:-1]))
-        self.send_indices = [rows - first for rows in comm.alltoall(requests)]
-        self._silent = not any(comm.allgather(len(self.ghosts)))
+        self._sources = [rank for rank, rows in enumerate(requests) if len(rows)]
+        requested = comm.alltoall([rows if len(rows) else None for rows in requests])
+        self._sends = {rank: rows - first for rank, rows in enumerate(requested) if rows is not None}
+        self.send_indices = [self._sends.get(rank, self.ghosts[:0]) for rank in range(comm.size)]
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
         """The local numbers of rows that are the member's own or its ghosts. Not a collective."""
@@ -37,13 +42,10 @@ class Halo:
 
     def update_ghosts(self, values: np.ndarray) -> None:
         """Fill the ghost rows of `values`, which has room for them after the member's own."""
-        if self._silent:
-            return
         row = self.owned
-        for received in self._comm.alltoall([values[rows] if len(rows) else None for rows in self.send_indices]):
-            if received is not None:
-                values[row : row + len(received)] = received
-                row += len(received)
+        for received in self._exchange(values):
+            values[row : row + len(received)] = received
+            row += len(received)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """`values` of the member's own rows, followed by those of its ghosts."""
@@ -54,9 +56,11 @@ class Halo:
 
     def extend_rows(self, matrix: csr_array) -> csr_array:
         """`extend` for the rows of a sparse matrix."""
-        if self._silent:
-            return matrix
-        return stack_rows([matrix, *self._comm.alltoall([matrix[rows] for rows in self.send_indices])], matrix.shape[1])
+        received = self._exchange(matrix)
+        return stack_rows([matrix, *received], matrix.shape[1]) if received else matrix
+
+    def _exchange(self, values: Any) -> list[Any]:
+        return self._comm.neighbour_exchange({rank: values[rows] for rank, rows in self._sends.items()}, self._sources)
 
 
 def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
@@ -65,8 +69,13 @@ def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *valu
         return [rows, *values]
     owners = (np.searchsorted(row_offsets, rows, side="right") - 1).astype(np.uint16)
     order = np.argsort(owners, kind="stable")
-    shares = np.split(order, np.cumsum(np.bincount(owners, minlength=comm.size))[:-1])
-    received = comm.alltoall([[array[share] for array in (rows, *values)] for share in shares])
+    groups = np.split(order, np.cumsum(np.bincount(owners, minlength=comm.size))[:-1])
+    outgoing = [
+        [array[group] for array in (rows, *values)] if len(group) or rank == comm.rank else None
+        for rank, group in enumerate(groups)
+    ]
+    received = [shard for shard in comm.alltoall(outgoing) if shard is not None]
+    del outgoing, groups, order
     arrays = [np.concatenate(parts) for parts in zip(*received, strict=True)]
     arrays[0] -= int(row_offsets[comm.rank])
     return arrays

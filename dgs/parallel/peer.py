@@ -6,7 +6,7 @@ import pickle
 import socket
 import time
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from dgs.core.errors import DgsError, RunError
@@ -62,19 +62,11 @@ class PeerCommunicator(Communicator):
                 if time.monotonic() - start > _LONG_CALL_SECONDS:
                     release_freed_memory()
 
-    def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
-        self.exchanges += 1
-        encoded: dict[int, list[memoryview]] = {}  # a value that goes to many is pickled once
-        for peer in self._peers:
-            if id(outgoing[peer]) not in encoded:
-                encoded[id(outgoing[peer])] = encode(self._call, outgoing[peer])
-        for peer, link in self._peers.items():
-            link.send(encoded[id(outgoing[peer])])
-        self._wait(self._exchanged)
-        messages = {peer: link.inbox.popleft() for peer, link in self._peers.items()}
-        if any(message.tag < 0 for message in messages.values()):
-            raise _Released
-        return [messages[peer].decode() if peer in messages else outgoing[peer] for peer in range(self.size)]
+    def _sendrecv(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        for peer, value in outgoing.items():
+            self._peers[peer].send(encode(self._call, value))
+        self._wait(lambda: self._exchanged(outgoing, sources))
+        return [self._peers[peer].inbox.popleft().decode() for peer in sources]
 
     def progress(self, message: str) -> None:
         if self.rank == 0:
@@ -110,13 +102,16 @@ class PeerCommunicator(Communicator):
             link.send(encode(-self._call, None))
         return reply
 
-    def _exchanged(self) -> bool:
+    def _exchanged(self, targets: Iterable[int], sources: Sequence[int]) -> bool:
         for link in self._peers.values():
             while link.inbox and abs(link.inbox[0].tag) < self._call:
                 link.inbox.popleft()
             if link.broken:
                 raise WorkerLost(f"worker {self._name} lost its connection to another worker")
-        return all(link.inbox and not link.outbox for link in self._peers.values())
+        if any(self._peers[peer].inbox and self._peers[peer].inbox[0].tag < 0 for peer in sources):
+            raise _Released
+        sent = not any(self._peers[peer].outbox for peer in targets)
+        return sent and all(self._peers[peer].inbox for peer in sources)
 
     def _wait(self, done: Callable[[], object]) -> None:
         self._switchboard.wait(lambda: self._driver.broken or done())

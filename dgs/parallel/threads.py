@@ -1,7 +1,7 @@
 """The in-process back end: one member, with a thread for each core."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dgs.core.progress import progress
@@ -14,8 +14,8 @@ def usable_cores() -> int:
 
 
 class _SerialCommunicator(Communicator):
-    def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
-        return list(outgoing)
+    def _sendrecv(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        raise ValueError("a group of size 1 has no other rank")
 
     def progress(self, message: str) -> None:
         progress(message)

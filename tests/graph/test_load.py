@@ -39,7 +39,7 @@ def test_largest_component_is_renumbered(workers):
     kept = np.flatnonzero(labels == np.bincount(labels).argmax())
     graph = load_matrix(workers, matrix, largest_component=True)
     assert in_id_order(graph, "ids") == kept.tolist()
-    assert np.array_equal(in_id_order(graph, "ranks"), np.arange(len(kept)))
+    assert np.array_equal(in_id_order(graph, "sorted_index"), np.arange(len(kept)))
     assert (in_id_order(graph, "adjacency") != matrix[kept][:, kept]).nnz == 0
 
 

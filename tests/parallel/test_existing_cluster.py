@@ -70,7 +70,7 @@ def test_a_killed_driver_leaves_nothing(cluster, client):
         "from dgs.parallel.backend import open_backend\n"
         "from tests.parallel import calls\n"
         f"client = distributed.Client({cluster.address!r}, direct_to_workers={client.direct_to_workers})\n"
-        "team = open_backend(client=client).team()\n"
+        "team = open_backend(client=client).new_group()\n"
         "logging.basicConfig(level='INFO', format='%(message)s')\n"
         "team.run(calls.exchange_for_ever)\n"
     )

@@ -42,7 +42,8 @@ def test_large_messages_cross_and_are_counted(workers):
     traffic = workers.traffic()
     assert (traffic.calls, traffic.exchanges) == (2, 1)
     assert traffic.bytes_sent[0] < 2000
-    assert traffic.bytes_sent[1:] == pytest.approx([2 * 8 * length] * 3, abs=2000)
+    assert traffic.bytes_sent[1:] == pytest.approx([6 * 8 * length, 8 * length, 8 * length], abs=2000)
+    assert traffic.messages == [2, 1, 1]
     assert min(traffic.peaks[1:]) > 3 * 8 * length
 
 
