@@ -49,18 +49,29 @@ def in_threads(convert: Callable[[pa.Array], pa.Array], cells: pa.Array | pa.Chu
         return pa.chunked_array(pool.map(convert, cells.chunks))
 
 
-def to_numbers(cells: pa.ChunkedArray, place: Place, decimal: str | None = None, delimiter: str = "") -> np.ndarray:
-    """Floats, with NaN for a missing value. All the cells share one decimal mark."""
+def to_numbers(
+    cells: pa.ChunkedArray, place: Place, decimal: str | None = None, delimiter: str = "", missing: str | None = None
+) -> np.ndarray:
+    """Floats, with NaN for a gap and for the number or word `missing`. All the cells have one decimal mark."""
     if pa.types.is_dictionary(cells.type):
         cells = cells.cast(cells.type.value_type)
     if is_text(cells.type):
-        return _parse(
-            cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells, place, decimal, delimiter
-        )
+        cells = cells.cast(pa.large_string()) if pa.types.is_string_view(cells.type) else cells
+        if missing is not None:
+            cells = pc.if_else(pc.equal(pc.utf8_lower(cells), missing.lower()), None, cells)
+        values = _parse(cells, place, decimal, delimiter)
+    else:
+        try:
+            values = np.asarray(cells.cast(pa.float64(), safe=False))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise InputError(f"{place(0)}: the values are of type {cells.type}, not numbers") from None
     try:
-        return np.asarray(cells.cast(pa.float64(), safe=False))
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        raise InputError(f"{place(0)}: the values are of type {cells.type}, not numbers") from None
+        gap = float((missing or "").replace("−", "-").replace(",", "."))
+    except ValueError:
+        return values
+    if cells.type == pa.float32():  # in which -999.9 is another number
+        gap = float(np.float32(gap))
+    return np.where(values == gap, np.nan, values)
 
 
 def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter: str) -> np.ndarray:

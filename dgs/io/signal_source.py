@@ -1,7 +1,7 @@
-"""Signals that are read share by share, keeping only the nodes that are asked for."""
+"""Signals that are read partition by partition, keeping only the nodes that are asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,11 +11,22 @@ from dgs.core.errors import InputError
 from dgs.io import limits
 from dgs.io.ids import first_repeat, match_ids, one_array, refuse_repeats
 from dgs.io.numbers import first_true
+from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.table import Table
 from dgs.io.tables import Share
 
-_COLUMNS_AT_ONCE = 8  # of a share of a million rows: 64 MiB
+_CELLS_AT_ONCE = 1 << 23  # 64 MiB
 ASK_LAYOUT = "name the columns `node` and `time`, or give --layout nodes, times or long (a row for each reading)"
+
+
+@dataclass(frozen=True, eq=False)
+class LongColumns:
+    """Where a table with a row for each reading keeps them."""
+
+    time: str
+    value: str
+    labels: pa.Array  # the distinct times, as stored
+    snapshot: np.ndarray  # of each label
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,55 +39,68 @@ class SignalSource:
     id_type: pa.DataType
     shares: Sequence[Share]
     node: str
-    # A row for each reading: its columns of time and value, and the times that `names` stand for.
-    long: tuple[str, str, pa.Array] | None = None
+    long: LongColumns | None = None
+    options: TextOptions = AS_FOUND
 
     def ids(self) -> pa.Array:
         """Every node that has a row, sorted."""
-        found = pa.array([], self.id_type)
+        found = [pa.array([], self.id_type)]
         for share in self.shares:
             table = share.read([self.node])
             ids = self._ids(table)
-            known, found = len(found), pa.concat_arrays([found, ids])
             if self.long:
-                found = pc.unique(found)
-            elif known == 0:
+                found = [pc.unique(pa.concat_arrays([*found, ids]))]
+            else:
                 refuse_repeats(ids, table.place, f"keep one row for each node; or, if rows are times, {ASK_LAYOUT}")
-        if rows := first_repeat(found):
-            raise InputError(f"{self.name}: node {found[rows[0]].as_py()!r} has two rows; keep one")
-        return found.sort()
+                found.append(ids)
+        ids = pa.concat_arrays(found)
+        if rows := first_repeat(ids):
+            raise InputError(f"{self.name}: node {ids[rows[0]].as_py()!r} has two rows; keep one")
+        return ids.sort()
 
     def rows_for(self, ids: pa.Array) -> np.ndarray:
         """The signals at these distinct nodes, with NaN for a gap and for a node that has no row."""
         shape = (len(ids), len(self.names))
         need = shape[0] * shape[1] * np.dtype(self.dtype).itemsize
-        limits.check_memory(self.name, f"{shape[0]:,} nodes by {shape[1]:,} signals", need, "use fewer signals")
+        what = f"{shape[0]:,} nodes by {shape[1]:,} signals"
+        limits.check_memory(self.name, what, need, "use fewer signals", self.options.memory_limit)
         values = np.full(shape, np.nan, self.dtype)
+        counts = np.zeros(shape, np.int32) if self.long and self.options.round_time else None
         for share in self.shares:
-            targets = pc.index_in(self._ids(share.read([self.node])), ids)
-            rows = np.flatnonzero(np.asarray(targets.is_valid()))
-            if len(rows):
-                fill = self._fill_long if self.long else self._fill_columns
-                fill(values, share, rows, np.asarray(targets.drop_null(), np.int64))
-        return values
+            found = pc.index_in(self._ids(share.read([self.node])), ids)
+            rows, targets = np.flatnonzero(np.asarray(found.is_valid())), np.asarray(found.drop_null(), np.int64)
+            if len(rows) and self.long:
+                self._fill_long(values, counts, share, rows, targets)
+            elif len(rows):
+                step = max(8, _CELLS_AT_ONCE // len(found))
+                for span in (slice(start, start + step) for start in range(0, len(self.names), step)):
+                    columns = self.names[span]
+                    values[targets, span] = self._read(share, columns).take(rows).finite(columns, gaps=True)
+        return values if counts is None else np.divide(values, np.maximum(counts, 1), out=values)
+
+    def _read(self, share: Share, columns: Sequence[str]) -> Table:
+        return replace(share.read(columns), missing=self.options.missing, decimal=self.options.decimal)
 
     def _ids(self, table: Table) -> pa.Array:
         return match_ids(table.data[self.node], self.id_type, table.place)
 
-    def _fill_columns(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
-        for start in range(0, len(self.names), _COLUMNS_AT_ONCE):
-            span = slice(start, start + _COLUMNS_AT_ONCE)
-            values[targets, span] = share.read(self.names[span]).take(rows).finite(self.names[span], gaps=True)
-
-    def _fill_long(self, values: np.ndarray, share: Share, rows: np.ndarray, targets: np.ndarray) -> None:
+    def _fill_long(
+        self, values: np.ndarray, counts: np.ndarray | None, share: Share, rows: np.ndarray, targets: np.ndarray
+    ) -> None:
+        """With `counts`, readings of one node and snapshot are summed and counted. Without, they must agree."""
         assert self.long
-        time, value, times = self.long
-        table = share.read([time, value]).take(rows)
-        readings = table.finite([value], gaps=True)[:, 0].astype(self.dtype)
+        table = self._read(share, [self.long.time, self.long.value]).take(rows)
+        readings = table.finite([self.long.value], gaps=True)[:, 0].astype(self.dtype)
         given = np.flatnonzero(~np.isnan(readings))
-        columns = np.asarray(pc.index_in(time_labels(table, time).cast(times.type), times))
+        labels = time_labels(table, self.long.time).cast(self.long.labels.type)
+        columns = self.long.snapshot[np.asarray(pc.index_in(labels, self.long.labels))]
         cells, readings = (targets[given], columns[given]), readings[given]
         earlier = values[cells]
+        if counts is not None:
+            values[cells] = np.nan_to_num(earlier)
+            np.add.at(values, cells, readings)
+            np.add.at(counts, cells, 1)
+            return
         values[cells] = readings
         if (clash := (values[cells] != readings) | (~np.isnan(earlier) & (earlier != readings))).any():
             row = int(given[clash.argmax()])

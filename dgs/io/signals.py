@@ -15,10 +15,10 @@ from dgs.io.frames import comes_from, to_arrow
 from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array
 from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
-from dgs.io.signal_source import ASK_LAYOUT, SignalSource, time_labels
+from dgs.io.signal_source import ASK_LAYOUT, LongColumns, SignalSource, time_labels
 from dgs.io.table import Table, listed
 from dgs.io.tables import TableSource, in_memory, open_table
-from dgs.io.times import is_date, time_order
+from dgs.io.times import Snapshots, is_date, snapshots
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ def open_signals(
     """Parquet with a node column stays on disk. Anything else is read and checked now."""
     check_choice("--layout", layout, LAYOUTS)
     if isinstance(source, Signals):
-        return _of_array(what, match_ids(source.ids, id_type, what), source.names, source.values)
+        ids = match_ids(source.ids, id_type, what)
+        source, layout = pa.table([ids, *map(pa.array, source.values.T)], names=["node", *source.names]), "nodes"
     if layout == "times" and options.header is None:
         options = replace(options, header=True)
     if (
@@ -63,16 +64,18 @@ def open_signals(
     ):
         source = source.rename_axis("node")
     opened = open_node_rows(source, what, options)
+    if opened.in_memory:
+        opened = in_memory(replace(opened.head, missing=options.missing), opened.format)
     table = opened.head
     if not opened.rows:
         raise InputError(f"{table.name} is empty: it has no rows")
     node, time = table.find(*names.NODE), table.find(*names.TIME)
     layout = layout or _guess_layout(opened, node, time, id_type)
     if layout == "times":
-        return _by_time(opened.load(), time, id_type)
+        return _by_time(replace(opened.load(), missing=options.missing), time, id_type, options)
     if layout == "long":
-        return _by_reading(opened, node, time, id_type)
-    return _by_node(opened, node or table.columns[0], id_type)
+        return _by_reading(opened, node, time, id_type, options)
+    return _by_node(opened, node or table.columns[0], id_type, options)
 
 
 def _indexed_by_node(frame: Any, layout: str | None) -> bool:
@@ -154,7 +157,7 @@ def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequenc
     ]
     if table.has_header and (nameless := [name for name in table.columns[1:] if re.fullmatch(r"column \d+", name)]):
         raise InputError(f"{table.name}: {nameless[0]} has values but no name; name or remove it")
-    words = {column for column in columns if column in others or _holds_words(table.data[column])}
+    words = {column for column in columns if column in others or _holds_words(table.data[column], table.missing)}
     if len(words) == len(columns):
         if len(columns) == 1 and columns[0] in others:
             return columns
@@ -174,7 +177,7 @@ def _describing_nodes(table: Table) -> list[str]:
     return [column for column in table.columns[:20] if names.matches(column, pattern)]
 
 
-def _holds_words(cells: pa.ChunkedArray) -> bool:
+def _holds_words(cells: pa.ChunkedArray, missing: str | None = None) -> bool:
     if not is_text(cells.type):
         return bool(
             pa.types.is_temporal(cells.type)
@@ -185,7 +188,8 @@ def _holds_words(cells: pa.ChunkedArray) -> bool:
         return True
     if is_number(cells[0].as_py() or ""):
         return False
-    given = [cell.strip() for cell in pc.unique(cells).drop_null().to_pylist() if cell.strip().lower() not in MISSING]
+    gaps = (*MISSING, (missing or "").lower())
+    given = [cell.strip() for cell in pc.unique(cells).drop_null().to_pylist() if cell.strip().lower() not in gaps]
     return bool(given) and not any(map(is_number, given))
 
 
@@ -206,36 +210,47 @@ def _typed(opened: TableSource, columns: list[str]) -> TableSource:
     return in_memory(opened.load(), opened.format)
 
 
-def _by_node(opened: TableSource, node: str, id_type: pa.DataType) -> SignalSource:
+def _by_node(opened: TableSource, node: str, id_type: pa.DataType, options: TextOptions) -> SignalSource:
     opened = _typed(opened, [column for column in opened.head.columns if column != node])
-    table = opened.head
+    table = replace(opened.head, missing=options.missing)
     columns = _signal_columns(table, [node], _describing_nodes(table))
-    if all(map(is_date, columns)):
-        columns = [columns[at] for at in time_order(pa.array(columns), table.name)]
-    source = SignalSource(table.name, columns, _dtype(opened.types(*columns)), id_type, opened.shares, node)
-    if not opened.in_memory:
+    dated = all(map(is_date, columns))
+    round_time = _rounding(table, dated, options)
+    if dated and not round_time:
+        columns = snapshots(pa.array(columns), table.name).names
+    dtype = _dtype(opened.types(*columns))
+    source = SignalSource(table.name, columns, dtype, id_type, opened.shares, node, options=options)
+    if not opened.in_memory and not round_time:
         return source
     source.ids()  # names a repeated node by its lines
-    labels = (
-        columns
-        if table.has_header
-        else ["value"]
-        if len(columns) == 1
-        else [f"signal_{index}" for index in range(len(columns))]
-    )
-    return _of_array(
-        table.name,
-        match_ids(table.data[node], id_type, table.place),
-        labels,
-        table.finite(columns, gaps=True).astype(source.dtype),
-    )
+    table = replace(opened.load(), missing=options.missing)
+    values = table.finite(columns, gaps=True).astype(dtype)
+    if round_time:
+        found = snapshots(pa.array(columns), table.name, round_time)
+        columns, values = found.names, _by_snapshot(values, found)
+    elif not table.has_header:
+        columns = ["value"] if len(columns) == 1 else [f"signal_{index}" for index in range(len(columns))]
+    return _of_array(table.name, match_ids(table.data[node], id_type, table.place), columns, values)
 
 
-def _spelt(times: pa.Array) -> list[str]:
-    return [str(time) for time in times.to_pylist()]
+def _rounding(table: Table, has_times: bool, options: TextOptions) -> str | None:
+    if options.round_time and not has_times:
+        warn(f"{table.name} has no times, so --round-time has no effect on it")
+    return options.round_time if has_times else None
 
 
-def _by_time(table: Table, time: str | None, id_type: pa.DataType) -> SignalSource:
+def _by_snapshot(values: np.ndarray, found: Snapshots) -> np.ndarray:
+    """A column for each snapshot: the mean of the columns whose times round to it."""
+    order = np.argsort(found.index, kind="stable")
+    values = values[:, order]
+    if len(found.names) == len(order):
+        return values
+    starts = np.flatnonzero(np.diff(found.index[order], prepend=-1))
+    counts = np.add.reduceat(~np.isnan(values), starts, axis=1, dtype=values.dtype)
+    return np.add.reduceat(np.nan_to_num(values), starts, axis=1) / np.where(counts > 0, counts, np.nan)
+
+
+def _by_time(table: Table, time: str | None, id_type: pa.DataType, options: TextOptions) -> SignalSource:
     first = table.columns[0]
     if time is None and (
         names.is_unnamed(first) or _holds_words(table.data[first]) or (id_type != TEXT and not _is_integer(first))
@@ -250,10 +265,13 @@ def _by_time(table: Table, time: str | None, id_type: pa.DataType) -> SignalSour
             f"{table.place(rows[1])}: the time {times[rows[0]].as_py()} is also at {table.place(rows[0])}; "
             "keep one row for each time"
         )
-    columns, order = _signal_columns(table, [time]), time_order(times, table.name)
+    columns, found = (
+        _signal_columns(table, [time]),
+        snapshots(times, table.name, _rounding(table, time is not None, options)),
+    )
     ids = match_ids(columns, id_type, f"{table.name}, header")
     values = table.finite(columns, gaps=True).astype(_dtype([table.data[column].type for column in columns]))
-    return _of_array(table.name, ids, _spelt(times.take(order)), values[order].T)
+    return _of_array(table.name, ids, found.names, _by_snapshot(values.T, found))
 
 
 def _date_and_clock(table: Table) -> tuple[Table, str] | None:
@@ -267,9 +285,11 @@ def _date_and_clock(table: Table) -> tuple[Table, str] | None:
     return replace(table, data=data), clock
 
 
-def _by_reading(opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType) -> SignalSource:
+def _by_reading(
+    opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType, options: TextOptions
+) -> SignalSource:
     if opened.head.find("date") and opened.head.find("time|hour") and (clock := _date_and_clock(opened.load())):
-        opened, time = in_memory(clock[0], opened.format), clock[1]
+        opened, time = in_memory(replace(clock[0], missing=options.missing), opened.format), clock[1]
     table = opened.head
     value = table.find(*names.VALUE)
     spare = [column for column in table.columns if column not in (node, time, value)]
@@ -292,5 +312,6 @@ def _by_reading(opened: TableSource, node: str | None, time: str | None, id_type
         shares = [replace(table, data=data)]
     found = [pc.unique(time_labels(share.read([time]), time)) for share in shares]
     times = pc.unique(pa.concat_arrays([labels.cast(found[0].type) for labels in found]))
-    times = times.take(time_order(times, table.name))
-    return SignalSource(table.name, _spelt(times), dtype, id_type, shares, node, (time, value, times))
+    ordered = snapshots(times, table.name, options.round_time)
+    long = LongColumns(time, value, times, ordered.index)
+    return SignalSource(table.name, ordered.names, dtype, id_type, shares, node, long, options)

@@ -22,6 +22,7 @@ class Table:
     from_text: bool = False  # then every cell is text, and types are ours to find
     delimiter: str = ""
     decimal: str | None = None
+    missing: str | None = None  # a number or word that stands for a gap
     has_header: bool = True
     parts: tuple["Table", ...] = ()  # the tables that were joined into this one
 
@@ -100,7 +101,9 @@ class Table:
         if len(group) > 1:
             chunks = [chunk.cast(pa.large_string()) for column in group for chunk in self.data[column].chunks]
             cells = pa.chunked_array(chunks, pa.large_string())
-        return to_numbers(cells, lambda at: self.cell(at % rows, group[at // rows]), self.decimal, self.delimiter)
+        return to_numbers(
+            cells, lambda at: self.cell(at % rows, group[at // rows]), self.decimal, self.delimiter, self.missing
+        )
 
     def finite(self, columns: Sequence[str], *, gaps: bool = False) -> np.ndarray:
         values = self.numbers(columns)
