@@ -1,116 +1,110 @@
 """The two charts: the error against m, and the spectrum."""
 
-import math
-from collections.abc import Callable, Iterable
 from typing import Any
-from xml.etree.ElementTree import Element
 
+import matplotlib.figure
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from dgs.report.markup import BLUE, FAINT, INK, MUTED, ORANGE, Figure, counted, figures, label, tag
-from dgs.report.quality import Quality, is_constrained
+from dgs.report.drawing import BLUE, INK, ORANGE, new_figure, render
+from dgs.report.figure import Figure
+from dgs.report.quality import Quality
+from dgs.report.text import counted, significant
 
-_WIDTH, _LEFT, _RIGHT, _TOP, _BELOW = 900, 84, 24, 40, 50
-
-
-class _Axes:
-    """x counts from 0 to `last`. y covers `ticks`, on a log scale if asked."""
-
-    def __init__(self, height: int, last: int, ticks: list[float], log: bool = False) -> None:
-        self.height, self.last, self.ticks = height, last, ticks
-        self.warp: Callable[[float], float] = math.log if log else float
-
-    def at(self, x: float, y: float) -> tuple[float, float]:
-        low, high = self.warp(self.ticks[0]), self.warp(self.ticks[-1])
-        up = (self.warp(max(y, self.ticks[0])) - low) / (high - low)
-        return _LEFT + x / self.last * (_WIDTH - _LEFT - _RIGHT), _TOP + (1 - up) * (self.height - _TOP - _BELOW)
-
-    def path(self, points: Iterable[tuple[float, float]]) -> str:
-        return "M" + "L".join("{:.1f} {:.1f}".format(*self.at(*point)) for point in points)
-
-    def dots(self, points: Iterable[tuple[float, float]], colour: str, size: float) -> Element:
-        path = "".join(self.path([point]) + "h0" for point in points)
-        return tag("path", d=path, stroke=colour, stroke_width=size, stroke_linecap="round")
-
-    def frame(self, x_title: str, y_title: str, y_unit: str = "") -> list[Element]:
-        parts, floor = [], self.height - _BELOW
-        for tick in self.ticks:
-            parts.append(tag("path", d=self.path([(0, tick), (self.last, tick)]), stroke=FAINT))
-            parts.append(label(figures(tick, 4) + y_unit, _LEFT - 8, self.at(0, tick)[1] + 4, "end"))
-        for tick in _round_ticks(0, self.last, 10):
-            if tick <= self.last and tick == int(tick):
-                parts.append(label(f"{tick:,.0f}", self.at(tick, self.ticks[0])[0], floor + 19, "middle"))
-        upright = f"translate(16 {(_TOP + floor) // 2}) rotate(-90)"
-        return [
-            *parts,
-            tag("path", d=f"M{_LEFT} {floor}H{_WIDTH - _RIGHT}", stroke=MUTED),
-            label(x_title, (_LEFT + _WIDTH - _RIGHT) // 2, self.height - 8, "middle", INK),
-            label(y_title, 0, 0, "middle", INK, transform=upright),
-        ]
+_MATRICES = {"laplacian": "Laplacian", "normalized": "normalized Laplacian", "adjacency": "adjacency matrix"}
 
 
-def error_chart(quality: Quality, summary: dict[str, Any]) -> Figure:
-    def percent(curve: dict[int, Any], of: Callable[[Any], Any] = float) -> list[tuple[float, float]]:
-        return [(size, 100 * float(of(value)) / quality.unmeasured) for size, value in curve.items()]
+def error_chart(quality: Quality) -> Figure:
+    def percent(curve: dict[int, Any]) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(list(curve)), np.maximum(100 * np.array(list(curve.values())) / quality.prior_mse, 1e-30)
 
-    m, picked, bound = len(quality.rows), percent(quality.picked), percent(quality.bound)
-    median = percent(quality.random, np.median)
-    best, worst = (percent(quality.random, lambda values, q=q: np.percentile(values, q)) for q in (10, 90))  # type: ignore[misc]
-    least = max(min(value for _, value in picked + bound + best), 1e-30)
-    ticks = _decades(least) if least < 2 else _round_ticks(0, 100, 5)
-    axes = _Axes(400, max(quality.random), ticks, log=least < 2)
-    styles: dict[str, dict[str, Any]] = {
-        "these picks": {"stroke": BLUE, "stroke_width": 2.5},
-        "random placement": {"stroke": ORANGE, "stroke_width": 2},
-        "lower bound": {"stroke": INK, "stroke_width": 1.2, "stroke_dasharray": "4 4"},
-    }
-    parts = axes.frame("nodes measured", "error left" + " (log scale)" * (least < 2), "%")
-    parts.append(tag("path", d=axes.path([(0, 100), *worst, *best[::-1]]), fill=ORANGE, opacity="0.15"))
-    for place, ((name, style), curve) in enumerate(zip(styles.items(), (picked, median, bound), strict=True)):
-        start = [] if curve is bound else [(0.0, 100.0)]
-        parts.append(tag("path", d=axes.path(start + curve), fill="none", stroke_linejoin="round", **style))
-        left = _LEFT + (0, 140, 325)[place]
-        parts += [tag("path", d=f"M{left} 16h26", **style), label(name, left + 33, 20, fill=INK)]
-    parts += [axes.dots(bound, INK, 5), axes.dots(picked[-1:], BLUE, 9)]
+    sizes, picked = percent(quality.picked)
+    random_sizes, random = percent(quality.random)
+    bound_sizes, bound = percent(quality.bound)
+    draws = random.shape[1]
+    low, median, high = np.percentile(random, (10, 50, 90), axis=1)
+    # The curves of a model that is evaluated at a few sizes do not start at zero picks, and follow power laws.
+    log_x = 0 not in quality.picked
+    useful = bound > min(picked.min(), low.min()) / (3 if log_x else 1000)  # a weaker one would flatten the curves
+    log_y = log_x or bool(min(picked.min(), low.min(), *bound[useful]) < 2)
+
     notes = [
-        "The error left in the part of the signal that the nodes share (Tr Σ), as a share of that with no readings.",
-        f"Random placement is the median of {len(quality.random[m])} draws; the middle 80% of them are shaded.",
-        "No choice of nodes can get below the black dots, and the best choice may lie well above them.",
+        f"The {'in-band ' * quality.in_band}error left (Tr Σ), as a percentage of that with no readings.",
+        f"Random placement is the median of {draws} draws; the middle 80% of them are shaded."
+        if draws > 1
+        else f"Random placement is one draw, evaluated at {counted(len(random_sizes), 'size')}.",
     ]
-    if is_constrained(summary):
-        notes.append("The picks keep the run's constraints; random placement and the bound are free of them.")
-    if summary["importance"] is not None:
+    if useful.any():
+        notes.append("No choice of nodes can get below the black dots, and the best choice may lie well above them.")
+    if not useful.all():
+        notes.append("A lower bound that lies far below the curves is not drawn.")
+    if quality.constrained:
+        rivals = "random placement and the bound are" if useful.any() else "random placement is"
+        notes.append(f"The picks keep the run's constraints; {rivals} free of them.")
+    if quality.weighted:
         notes.append("All nodes count equally here, although the picks were made for nodes of unequal importance.")
-    return Figure("What each further node buys", " ".join(notes), _WIDTH, axes.height, parts)
+
+    with new_figure(400, "constrained") as figure:
+        axes = _add_axes(figure, "nodes measured" + " (log scale)" * log_x, "error left" + " (log scale)" * log_y)
+        axes.plot(sizes, picked, "o-", color=BLUE, lw=2.5, ms=8, markevery=[-1], label="these picks", zorder=3)
+        axes.plot(random_sizes, median, "-" if draws > 1 else "o-", color=ORANGE, lw=2, ms=5, label="random placement")
+        if draws > 1:
+            axes.fill_between(random_sizes, low, high, color=ORANGE, alpha=0.15, linewidth=0)
+        if useful.any():
+            axes.plot(bound_sizes[useful], bound[useful], "o--", color=INK, lw=1.2, ms=4, label="lower bound", zorder=4)
+        if log_x:
+            axes.set_xscale("log")
+            _set_log_ticks(axes.xaxis, integer=True)
+        else:
+            axes.set_xlim(left=0)
+        if log_y:
+            axes.set_yscale("log")
+            _set_log_ticks(axes.yaxis, integer=False)
+        else:
+            axes.set_ylim(0, 102)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.yaxis.set_major_formatter(lambda value, _: f"{significant(value, 4)}%")
+        figure.legend(loc="outside upper center", ncols=3)
+        return render(figure, "What each further node buys", notes)
 
 
-def spectrum_chart(eigenvalues: np.ndarray, residuals: np.ndarray, summary: dict[str, Any]) -> Figure:
+def spectrum_chart(eigenvalues: np.ndarray, residuals: np.ndarray, summary: dict[str, Any], modelled: bool) -> Figure:
+    """`modelled` says whether the signal is modelled on these eigenvectors."""
     k, operator = len(eigenvalues), summary["operator"]
-    axes = _Axes(300, k, _round_ticks(min(eigenvalues.min(), 0), max(eigenvalues.max(), 0), 5))
-    parts = axes.frame("basis vector", "eigenvalue")
-    parts.append(axes.dots(enumerate(eigenvalues.tolist(), 1), BLUE, 6 if k <= 100 else 3))
-    caption = f"The {counted(k, 'eigenvalue')} that came with the basis."
+    notes = [f"The {counted(k, 'eigenvalue')} that came with the basis."]
     if operator is not None:
-        matrix = {"laplacian": "Laplacian", "normalized": "normalized Laplacian"}.get(operator, "adjacency matrix")
         chosen = any(summary.get(name) for name in ("support", "support_signals", "directed"))
-        caption = (
-            f"The signal is modelled by {counted(k, 'pattern')} of the graph, from its {matrix}"
-            f"{'' if chosen else ': the smoothest eigenvectors'}. The largest residual is {residuals.max():.2g}."
-        )
-        caption += " Eigenvalues may be complex; these are their real parts." * bool(summary.get("directed"))
-    return Figure("The spectrum", caption, _WIDTH, axes.height, parts)
+        role = "The signal is modelled by" if modelled else "The run also stores"
+        notes = [
+            f"{role} {counted(k, 'pattern')} of the graph,"
+            f" from its {_MATRICES[operator]}{'' if chosen else ': the smoothest eigenvectors'}.",
+            f"The largest residual is {residuals.max():.2g}.",
+        ]
+        if summary.get("directed"):
+            notes.append("Eigenvalues may be complex; these are their real parts.")
+    with new_figure(300, "constrained") as figure:
+        axes = _add_axes(figure, "basis vector", "eigenvalue")
+        axes.plot(np.arange(1, k + 1), eigenvalues, "o", color=BLUE, ms=5 if k <= 100 else 2)
+        axes.set_xlim(0, 1.02 * k)
+        axes.yaxis.set_major_formatter(lambda value, _: significant(value, 4))
+        return render(figure, "The spectrum", notes)
 
 
-def _round_ticks(low: float, high: float, count: int) -> list[float]:
-    """Multiples of 1, 2 or 5 times a power of ten that cover the range, but for rounding errors."""
-    high = high if high > low else low + 1
-    power = 10.0 ** math.floor(math.log10((high - low) / count))
-    step = next(factor * power for factor in (1, 2, 5, 10) if factor * power * count >= (high - low) * (1 - 1e-9))
-    return [step * index for index in range(math.floor(low / step + 1e-6), math.ceil(high / step - 1e-6) + 1)]
+def _add_axes(figure: matplotlib.figure.Figure, x_label: str, y_label: str) -> Axes:
+    axes = figure.add_subplot(xlabel=x_label, ylabel=y_label, axisbelow=True)
+    axes.spines[["left", "right", "top"]].set_visible(False)
+    axes.grid(axis="y")
+    axes.tick_params(left=False)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+    return axes
 
 
-def _decades(least: float) -> list[float]:
-    """Up to 100."""
-    count = 2 - math.floor(math.log10(least))
-    step = -(-count // 7)
-    return [10.0 ** (2 - down) for down in range(0, count + step, step)][::-1]
+def _set_log_ticks(axis: Axis, integer: bool) -> None:
+    low, high = axis.get_view_interval()
+    if high < 5 * low:
+        axis.set_major_locator(MaxNLocator(6, integer=integer, steps=[1, 2, 5, 10]))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axis.set_minor_locator(NullLocator())

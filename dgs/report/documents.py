@@ -1,19 +1,31 @@
-"""Pages, pictures and GeoJSON as files. Each begins with a mark, so that --force knows it again."""
+"""Pages, pictures and GeoJSON as files. Each begins with a signature, by which `force` knows it as one from dgs."""
 
 import contextlib
-import functools
 import os
+from dataclasses import dataclass
 
 from dgs.core.errors import InputError
 from dgs.io.paths import Location
 from dgs.store import files
 from dgs.store.output import Kind, Output, publish
 
-MARKS = {
-    "a report": "<!DOCTYPE html><!-- written by dgs -->\n",
-    "a picture": "<!-- written by dgs -->\n",
-    "a GeoJSON file": '{"generator": "dgs", ',
-}
+
+@dataclass(frozen=True)
+class DocumentType:
+    noun: str
+    signature: str
+
+    def own_files(self, target: Location) -> list[str]:
+        with contextlib.suppress(OSError):
+            if files.is_file(target):
+                with target.fs.open_input_stream(target.path, compression=None) as stream:
+                    return [""] if stream.read(len(self.signature)) == self.signature.encode() else []
+        return []
+
+
+PAGE = DocumentType("a report", "<!DOCTYPE html><!-- written by dgs -->\n")
+PICTURE = DocumentType("a picture", "<!-- written by dgs -->\n")
+GEOJSON = DocumentType("a GeoJSON file", '{"generator": "dgs", ')
 
 
 def suffix_among(target: Location, *choices: str) -> str:
@@ -23,19 +35,11 @@ def suffix_among(target: Location, *choices: str) -> str:
     return suffix
 
 
-def claim(target: Location, noun: str, force: bool) -> Output:
-    return Output(target, Kind(noun, functools.partial(_own_files, MARKS[noun].encode())), folder=False, force=force)
+def open_output(target: Location, document: DocumentType, force: bool) -> Output:
+    return Output(target, Kind(document.noun, document.own_files), folder=False, force=force)
 
 
-def deliver(output: Output, text: str) -> None:
+def write_text(output: Output, text: str) -> None:
     with output.stage.create() as stream:
         stream.write(text.encode())
     publish(output)
-
-
-def _own_files(mark: bytes, target: Location) -> list[str]:
-    with contextlib.suppress(OSError):
-        if files.is_file(target):
-            with target.fs.open_input_stream(target.path, compression=None) as stream:
-                return [""] if stream.read(len(mark)) == mark else []
-    return []

@@ -1,4 +1,9 @@
-"""Positions for a graph without coordinates: each component is laid out alone, and then they are packed in rows."""
+"""Positions for a graph without coordinates: each component is laid out alone, and then they are packed in rows.
+
+A component gets pivot MDS (Brandes and Pich, "Eigensolver methods for progressive multidimensional scaling of large
+data", Graph Drawing 2006) and, if it is small, stress majorisation (Gansner, Koren and North, "Graph drawing by stress
+majorization", Graph Drawing 2004).
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -6,31 +11,31 @@ from scipy.sparse.csgraph import dijkstra
 
 from dgs.core.seeds import generator
 
-_LAID_OUT = 300  # the largest components; the rest are discs of dots
-_PIVOTS = 24
-_RELAXED_PAIRS = 1_500_000  # of nodes, over all components
+_MAX_COMPONENTS = 300  # the largest components; the rest are discs of dots
+_PIVOTS, _FEW_PIVOTS, _MANY_NODES = 24, 8, 500_000  # each pivot costs a search of the whole component
+_MAX_STRESS_PAIRS = 1_500_000  # of nodes, over all components
 
 
 def from_hops(edges: np.ndarray, components: np.ndarray) -> np.ndarray:
-    """The leading eigenvectors of the centred hop distances to a few pivots (pivot MDS, by Brandes and Pich).
+    """The leading eigenvectors of the centred hop distances to a few pivots (pivot MDS).
 
     Unlike the Laplacian's, they do not squeeze a graph into a few spikes, and every component has them, whatever k is.
     """
-    nodes, pairs_left = len(components), _RELAXED_PAIRS
+    nodes, pairs_left = len(components), _MAX_STRESS_PAIRS
     graph = csr_array((np.ones(2 * len(edges)), (edges.ravel(), edges[:, ::-1].ravel())), (nodes, nodes))
     xy, random = np.zeros((nodes, 2)), generator(0, "layout")
-    for rows in _largest(components):
+    for rows in _largest_components(components):
         part = graph[rows][:, rows]
         # Nodes with the same distances, such as the leaves of a hub, would hide each other.
-        xy[rows] = _reined_in(_pivot_mds(part)) + random.normal(0, 0.15, (len(rows), 2))
+        xy[rows] = _compress_radially(_pivot_mds(part)) + random.normal(0, 0.15, (len(rows), 2))
         if len(rows) ** 2 <= pairs_left:
             pairs_left -= len(rows) ** 2
-            xy[rows] = _relaxed(xy[rows], dijkstra(part))
-    return packed(xy, components, even=False)
+            xy[rows] = _majorise_stress(xy[rows], dijkstra(part))
+    return pack_components(xy, components, equalise=False)
 
 
 def two_directions(u: np.ndarray) -> list[int]:
-    """The first column that varies, and the first after it that is no mere overtone of it. Fewer if there are none."""
+    """The first column that varies, and the first after it that is no harmonic of it. Fewer if there are none."""
     spread = u.std(axis=0)
     varying = np.flatnonzero(spread > max(0.05 * spread.max(initial=0), 1e-9)).tolist()
     if len(varying) < 2:
@@ -40,36 +45,37 @@ def two_directions(u: np.ndarray) -> list[int]:
     return [varying[0], next((column for column in varying[1:] if free[column] > spread[column] ** 2 / 2), varying[1])]
 
 
-def packed(xy: np.ndarray, components: np.ndarray, even: bool = True) -> np.ndarray:
-    """Give each component a box, with an area that follows its size. `even` spreads out the nodes that crowd."""
+def pack_components(xy: np.ndarray, components: np.ndarray, equalise: bool = True) -> np.ndarray:
+    """Give each component a box, with an area that follows its size. `equalise` spreads out the nodes that crowd."""
     sizes = np.bincount(components)
     order = np.argsort(components, kind="stable")
-    place = np.empty(len(xy))
-    place[order] = np.arange(len(xy)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    turns = 2.39996 * place  # the golden angle fills a disc evenly
-    radii = np.sqrt((place + 0.5) / sizes[components]) / 2
+    index = np.empty(len(xy))
+    index[order] = np.arange(len(xy)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    turns = 2.39996 * index  # the golden angle fills a disc evenly
+    radii = np.sqrt((index + 0.5) / sizes[components]) / 2
     unit = 0.5 + radii[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
     boxes = np.ones((len(sizes), 2))
-    for rows in _largest(components):
+    for rows in _largest_components(components):
         if np.ptp(xy[rows], axis=0).any():
-            points = _evened(xy[rows]) if even else xy[rows] - xy[rows].min(axis=0)
+            points = _equalise(xy[rows]) if equalise else xy[rows] - xy[rows].min(axis=0)
             unit[rows] = points / points.max()
             boxes[components[rows[0]]] = unit[rows].max(axis=0)
     scales = np.sqrt(sizes)
-    corners = _shelved(boxes * scales[:, None] + 1 + 0.05 * scales[:, None], np.argsort(-sizes, kind="stable"))
+    corners = _pack_shelves(boxes * scales[:, None] + 1 + 0.05 * scales[:, None], np.argsort(-sizes, kind="stable"))
     return (corners[components] + unit * scales[components, None]) * (1, -1)
 
 
-def _largest(components: np.ndarray) -> list[np.ndarray]:
+def _largest_components(components: np.ndarray) -> list[np.ndarray]:
     sizes, order = np.bincount(components), np.argsort(components, kind="stable")
-    ends, largest = np.cumsum(sizes), np.argsort(-sizes, kind="stable")[:_LAID_OUT]
+    ends, largest = np.cumsum(sizes), np.argsort(-sizes, kind="stable")[:_MAX_COMPONENTS]
     return [order[ends[index] - sizes[index] : ends[index]] for index in largest if sizes[index] > 2]
 
 
 def _pivot_mds(graph: csr_array) -> np.ndarray:
     """In units of about one hop. Each pivot is the node farthest from those before it."""
     nodes = graph.shape[0]
-    squares, nearest = np.empty((min(_PIVOTS, nodes), nodes), np.float32), np.full(nodes, np.inf)
+    pivots = min(_PIVOTS, nodes) if nodes < _MANY_NODES else _FEW_PIVOTS
+    squares, nearest = np.empty((pivots, nodes), np.float32), np.full(nodes, np.inf)
     for row in squares:
         hops = dijkstra(graph, indices=int(nearest.argmax()))
         row[:], nearest = hops**2, np.minimum(nearest, hops)
@@ -80,15 +86,15 @@ def _pivot_mds(graph: csr_array) -> np.ndarray:
     return xy * (diameter / np.ptp(xy[:, 0]))
 
 
-def _reined_in(xy: np.ndarray) -> np.ndarray:
+def _compress_radially(xy: np.ndarray) -> np.ndarray:
     """A few long tails must not shrink the rest of the picture."""
     radii = np.hypot(*xy.T) + 1e-9
     rim = np.percentile(radii, 99)
     return xy * (np.minimum(radii, rim + rim / 3 * np.log1p(np.maximum(3 * (radii / rim - 1), 0))) / radii)[:, None]
 
 
-def _relaxed(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Stress majorisation: each node moves to where the others, the near ones most, would have it."""
+def _majorise_stress(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:
+    """Lower the sum over pairs of (distance / hops - 1)², by damped Jacobi steps."""
     np.fill_diagonal(hops, np.inf)
     pull, weights = (1 / hops).astype(np.float32), (hops**-2).astype(np.float32)
     points, totals = (xy[:, 0] + 1j * xy[:, 1]).astype(np.complex64), weights.sum(axis=1)
@@ -98,13 +104,13 @@ def _relaxed(xy: np.ndarray, hops: np.ndarray) -> np.ndarray:
     return np.column_stack([points.real, points.imag])
 
 
-def _evened(xy: np.ndarray) -> np.ndarray:
+def _equalise(xy: np.ndarray) -> np.ndarray:
     """Each axis lies between its values and their ranks."""
     sorted_index = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in xy.T]) / len(xy)
     return (0.75 * sorted_index + 0.25 * (xy - xy.min(axis=0)) / (np.ptp(xy, axis=0) + 1e-300)) * (1.4, 1)
 
 
-def _shelved(boxes: np.ndarray, order: np.ndarray) -> np.ndarray:
+def _pack_shelves(boxes: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The corners of the boxes, set from left to right in rows."""
     width = max(boxes[:, 0].max(), np.sqrt(1.4 * boxes.prod(axis=1).sum()))
     lefts = np.cumsum(boxes[order, 0]) - boxes[order, 0]

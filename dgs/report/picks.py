@@ -4,14 +4,14 @@ import json
 import math
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.report.places import coordinate_kind, wrapped
+from dgs.report.positions import coordinate_kind, wrapped
 from dgs.store.run import Record
 
+NO_PICKS = "This run holds a basis, but no picks. Pick nodes with `sample` first."
 PLANE_NOTE = (
     "The coordinates are those of a plane, in the units given, and not the longitude and latitude that GeoJSON readers "
     "assume. Set their reference system in your GIS. If they are degrees, sample with --coordinates geographic."
@@ -19,11 +19,12 @@ PLANE_NOTE = (
 _EXACT = 2**53  # JavaScript rounds larger integers
 
 
-def picks_table(record: Record) -> pa.Table:
-    """samples.parquet, and then what the node table says of each pick."""
+def picks_table(record: Record, limit: int | None = None) -> pa.Table:
+    """The first `limit` rows of samples.parquet, and then what the node table says of each pick."""
     table, nodes = record.samples, record.node_table
     if table is None:
-        raise InputError("This run holds a basis, but no picks. Pick nodes with `sample` first.")
+        raise InputError(NO_PICKS)
+    table = table.slice(0, limit)
     if nodes is None:
         return table
     nodes = nodes.filter(pc.is_in(nodes["node"], table["node"]))
@@ -39,12 +40,15 @@ def geojson(record: Record) -> str:
     table, kind = picks_table(record), coordinate_kind(record)
     if kind is None:
         raise InputError("GeoJSON needs coordinates, and this run has none. Sample with --nodes FILE, or write .csv.")
+    if kind == "geographic":
+        longitudes = pa.array(wrapped(table["x"].to_numpy()), from_pandas=True)
+        table = table.set_column(table.column_names.index("x"), "x", longitudes)
     features = []
     for pick in table.to_pylist():
         x, y = pick.pop("x"), pick.pop("y")
         point = None
         if x is not None and y is not None:
-            point = {"type": "Point", "coordinates": [float(wrapped(np.array(x))) if kind == "geographic" else x, y]}
+            point = {"type": "Point", "coordinates": [x, y]}
         properties = {name: _for_json(value) for name, value in pick.items()}
         features.append({"type": "Feature", "geometry": point, "properties": properties})
     plane = {"crs": None, "note": PLANE_NOTE} if kind == "plane" else {}

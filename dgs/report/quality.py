@@ -1,4 +1,4 @@
-"""What the model says of the picks: the error left at each node, and the error against m beside its rivals."""
+"""What the model says of the picks: the error left at each node, and the error against m beside random placement."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,89 +6,88 @@ from typing import Any
 import numpy as np
 
 from dgs.core.seeds import generator
-from dgs.graph.lookup import local_indices
-from dgs.models.spectral.model import SpectralModel
-from dgs.models.spectral.posterior import CoefficientPosterior
+from dgs.models.protocol import Model, Posterior
 from dgs.parallel.blocks import Block, Blocks
-from dgs.selection.build import build_problem
-from dgs.selection.problem import Problem
-from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.selection.spectral.candidates import Candidates
-from dgs.selection.spectral.certificate import lower_bound
+from dgs.report.bounds import lower_bounds
+from dgs.store.run import Record
 
-_POINTS = 40
-_WORK = 1.5e11  # multiplications for the random designs, and as many for the bounds
+_MAX_SIZES, _MAX_DRAWS = 40, 21
+_MULTIPLICATIONS = 1.5e11  # for all random placements together
+_SOLVED_SIZES = (1 / 16, 1 / 4, 1, 1.5, 3)  # as multiples of m, where each costs a solve on the whole graph
 
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """Curves map m to Tr Σ. All nodes count equally, and the rivals are free of the run's constraints."""
+    """Curves map m to Tr Σ. All nodes count equally, and only the picks keep the run's constraints."""
 
     rows: np.ndarray  # of the picks
     std: np.ndarray  # by row
-    unmeasured: float  # Tr W
+    prior_mse: float  # Tr Σ with no readings
     picked: dict[int, float]
     random: dict[int, np.ndarray]  # a value for each draw
     bound: dict[int, float]
+    in_band: bool  # whether Tr Σ counts only the error in the span of a basis
+    constrained: bool
+    weighted: bool  # whether the picks were made for nodes of unequal importance
 
     def random_match(self) -> int | None:
         """About how many random nodes do as well as the picks; None if more than were tried."""
-        m, sizes = len(self.rows), np.array(list(self.random))
-        medians = np.array([np.median(values) for values in self.random.values()])
-        if medians[-1] > (goal := self.picked[m] * (1 + 1e-9)):
+        sizes = [size for size in self.random if size]
+        medians = np.minimum.accumulate([np.median(self.random[size]) for size in sizes])  # estimates need not fall
+        if medians[-1] > (goal := self.picked[len(self.rows)] * (1 + 1e-9)):
             return None
-        return int(np.ceil(np.interp(-np.log(goal), -np.log(medians), sizes) - 1e-3))
+        return int(np.ceil(np.exp(np.interp(-np.log(goal), -np.log(medians), np.log(sizes))) - 1e-3))
 
 
-def is_constrained(summary: dict[str, Any]) -> bool:
-    return summary["spacing"] > 1 or any(summary[name] is not None for name in ("require", "forbid", "budget", "quota"))
+def assess(blocks: Blocks, record: Record, rows: np.ndarray) -> Quality:
+    """`rows` are those of the run's picks, in order."""
+    model, summary, m = record.model, record.summary, len(rows)
+    assert model is not None and record.samples is not None
+    # A run stores neither its importances nor its constraints, so its own figures compare only if it had none.
+    weighted, constrained = summary.get("importance") is not None, _is_constrained(summary)
+    bound = {} if weighted or constrained else {m: summary["mse_lower_bound"]}
+    last = min(3 * m, blocks.nodes)  # random placement goes on, to show how many random nodes the picks are worth
+    if model.needs_edges:
+        sizes = sorted({min(int(np.ceil(factor * m)), last) for factor in _SOLVED_SIZES})
+        random = _random_curve(blocks, model, sizes, 1, summary["seed"])
+        if weighted:
+            picked = _curve(blocks, model, rows, [0, *(size for size in sizes if size <= m)])
+            prior_mse = picked.pop(0)
+        else:
+            mse = record.samples["mse"].to_numpy()
+            picked = {size: float(mse[size - 1]) for size in map(round, np.geomspace(sizes[0], m, _MAX_SIZES))}
+            prior_mse = float(mse[0]) + record.samples["gain"][0].as_py()
+    else:
+        cost = 4 * ((record.k or 0) + model.learned_columns) ** 3  # of one size
+        picked = _curve(blocks, model, rows, _sizes(m, _MULTIPLICATIONS / cost))
+        prior_mse, evaluations = picked[0], _MULTIPLICATIONS / (cost + 1e8)
+        sizes = sorted({m, *_sizes(last, evaluations / _MAX_DRAWS)})
+        draws = int(np.clip(evaluations / len(sizes), 3, _MAX_DRAWS))
+        random = _random_curve(blocks, model, sizes, draws, summary["seed"])
+    bound = lower_bounds(blocks, model, rows, [size for size in picked if size], bound)
+    std = np.concatenate(blocks.map(_std, model.condition(blocks, rows)))
+    return Quality(rows, std, prior_mse, picked, random, bound, not model.needs_edges, constrained, weighted)
 
 
-def assess(blocks: Blocks, model: SpectralModel, rows: np.ndarray, summary: dict[str, Any]) -> Quality:
-    m = len(rows)
-    problem = build_problem(blocks, model, SelectionSettings(m), Constraints())
-    picks, width = problem.fetch(rows), len(model.prior)
-    # A stored figure holds here too, unless the run had weights or constraints, which it does not store.
-    weighted = summary["importance"] is not None
-    sizes = _sizes(m, int(np.clip(_WORK / (4 * width**3), 4, _POINTS)))
-    picked = dict(zip(sizes, _errors(problem.prior, picks, sizes), strict=True))
-    bound = {} if weighted or is_constrained(summary) else {m: summary["mse_lower_bound"]}
-    affordable = int(np.clip(_WORK / (width**2 * (8 * blocks.nodes + 1_500_000)), 0, 3))
-    for size in [m, *(sizes[len(sizes) * step // (affordable + 1)] for step in range(affordable))]:
-        if size not in bound:
-            bound[size] = lower_bound(problem, picks[:size], size)
-    std = np.concatenate(blocks.map(_std, model, problem.after(picks), rows))
-    random = _at_random(problem, m, summary["seed"])
-    return Quality(rows, std, problem.prior.mse, picked, random, dict(sorted(bound.items())))
+def _is_constrained(summary: dict[str, Any]) -> bool:
+    given = any(summary.get(name) is not None for name in ("require", "forbid", "budget", "quota"))
+    return given or (summary.get("spacing") or 1) > 1
 
 
-def _sizes(last: int, count: int) -> list[int]:
-    """From 1 to `last`, closer together at first, where the error falls fastest."""
-    return list(range(1, last + 1)) if last <= count else sorted({*map(round, np.linspace(1, last**0.5, count) ** 2)})
+def _sizes(last: int, affordable: float) -> list[int]:
+    """From 0 to `last`, closer together at first, where the error falls fastest."""
+    count = int(np.clip(affordable, 4, _MAX_SIZES))
+    return list(range(last + 1)) if last <= count else sorted({0, *map(round, np.linspace(1, last**0.5, count) ** 2)})
 
 
-def _errors(posterior: CoefficientPosterior, nodes: Candidates, sizes: list[int]) -> list[float]:
-    errors = []
-    for start, stop in zip([0, *sizes], sizes, strict=False):
-        posterior = posterior.given(nodes.u[start:stop], nodes.noise[start:stop])
-        errors.append(posterior.mse)
-    return errors
+def _curve(blocks: Blocks, model: Model, rows: np.ndarray, sizes: list[int]) -> dict[int, float]:
+    return dict(zip(sizes, model.mse_curve(blocks, rows, sizes).tolist(), strict=True))
 
 
-def _at_random(problem: Problem, m: int, seed: int) -> dict[int, np.ndarray]:
-    """They go on to 3m, to show how many random nodes the picks are worth."""
-    nodes, width = problem.blocks.nodes, len(problem.prior.root)
-    designs = _WORK / (4 * width**3 + 1e8)
-    sizes = sorted({m, *_sizes(min(3 * m, nodes), int(np.clip(designs / 21, 4, _POINTS)))})
-    errors = [
-        _errors(problem.prior, problem.fetch(generator(seed, "rival", draw).choice(nodes, sizes[-1], False)), sizes)
-        for draw in range(int(np.clip(designs / len(sizes), 3, 21)))
-    ]
-    return dict(zip(sizes, np.transpose(errors), strict=True))
+def _random_curve(blocks: Blocks, model: Model, sizes: list[int], draws: int, seed: int) -> dict[int, np.ndarray]:
+    placements = (generator(seed, "rival", draw).choice(blocks.nodes, sizes[-1], False) for draw in range(draws))
+    return dict(zip(sizes, np.transpose([model.mse_curve(blocks, rows, sizes) for rows in placements]), strict=True))
 
 
-def _std(block: Block, model: SpectralModel, posterior: CoefficientPosterior, rows: np.ndarray) -> np.ndarray:
-    variances = posterior.forms(block.u)[1] + model.column(block, "own")
-    if not model.bandlimited:  # a measured node returns its reading
-        variances[local_indices(block, rows)] = model.column(block, "noise")[local_indices(block, rows)]
-    return np.sqrt(variances)
+def _std(block: Block, posterior: Posterior) -> np.ndarray:
+    return np.sqrt(posterior.variance(block))

@@ -4,7 +4,7 @@ import pytest
 
 import dgs
 
-AWKWARD = ["=1+1", "<b>", "007", "NA", '</title><script>"a,b"', "é\x07&amp;"]
+AWKWARD = ["=1+1", "<b>", "007", "NA", '</title><script>"a,b"', "é\x07&amp;", r"$\no{$ 東京"]
 
 
 @pytest.fixture

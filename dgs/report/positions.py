@@ -10,43 +10,47 @@ from dgs.parallel.blocks import Block, Blocks
 from dgs.report import layout
 from dgs.store.run import Record
 
-MOST_EDGES = 1_000_000
+MAX_EDGES = 1_000_000
+MAX_EDGES_WITHOUT_BASIS = 5_000_000  # where the edges are the only means to a layout
 _SAMPLED_ROWS = 4096
 _KM_PER_DEGREE = 111.195
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
-    kind: str  # "geographic" (in km), "plane", or a layout from "hops" or from the "basis"
+class Positions:
+    kind: str  # "geographic" (in km), "plane", or a layout from "hops", from the "basis" or of the "components" alone
     xy: np.ndarray  # by row, with y upward; NaN for a node without coordinates
     edges: np.ndarray  # pairs of rows
-    all_edges: bool
+    edge_fraction: float  # of the graph's edges, in `edges`
 
 
 def coordinate_kind(record: Record) -> str | None:
     return record.summary.get("understood", {}).get("coordinates") if record.node_table is not None else None
 
 
-def find_places(blocks: Blocks, record: Record) -> Places:
-    share = min(1.0, MOST_EDGES / max(record.summary["edges"] or 0, 1))
-    edges = np.concatenate(blocks.map(_some_edges, share))
-    if (kind := coordinate_kind(record)) and (xy := _given(blocks, record)) is not None:
-        return Places(kind, _projected(xy) if kind == "geographic" else xy, edges, share == 1)
+def find_positions(blocks: Blocks, record: Record) -> Positions:
+    edge_count = record.summary["edges"] or 0
+    fraction = min(1.0, MAX_EDGES / max(edge_count, 1))
+    if (kind := coordinate_kind(record)) and (xy := _coordinates(blocks, record)) is not None:
+        return Positions(kind, _projected(xy) if kind == "geographic" else xy, _edges(blocks, fraction), fraction)
     components = np.concatenate(blocks.map(_components))
-    if share == 1 and len(edges):
-        return Places("hops", layout.from_hops(edges, components), edges, True)
+    if 0 < edge_count <= (MAX_EDGES if record.k else MAX_EDGES_WITHOUT_BASIS):
+        edges = _edges(blocks, 1)
+        return Positions("hops", layout.from_hops(edges, components), edges, 1)
+    if not record.k:
+        xy = layout.pack_components(np.zeros((blocks.nodes, 2)), components)
+        return Positions("components", xy, np.empty((0, 2), np.int32), 0)
     # The normalized Laplacian's null vectors vary, but only with the degree.
     skip = record.summary["components"] if record.summary["operator"] == "normalized" else 0
-    return Places(
-        "basis", layout.packed(_along_basis(blocks, components, skip, record.k), components), edges, share == 1
-    )
+    xy = layout.pack_components(_along_basis(blocks, components, skip, record.k), components)
+    return Positions("basis", xy, _edges(blocks, fraction), fraction)
 
 
 def wrapped(longitudes: np.ndarray) -> np.ndarray:
     return np.where(np.abs(longitudes) > 180, (longitudes + 180) % 360 - 180, longitudes)
 
 
-def _given(blocks: Blocks, record: Record) -> np.ndarray | None:
+def _coordinates(blocks: Blocks, record: Record) -> np.ndarray | None:
     """None if most nodes have no coordinates."""
     table = record.node_table
     assert table is not None
@@ -76,20 +80,24 @@ def _along_basis(blocks: Blocks, components: np.ndarray, skip: int, k: int) -> n
     return np.concatenate(blocks.map(_chosen_columns, columns))
 
 
-def _some_edges(block: Block, share: float) -> np.ndarray:
+def _edges(blocks: Blocks, fraction: float) -> np.ndarray:
+    return np.concatenate(blocks.map(_sample_edges, fraction))
+
+
+def _sample_edges(block: Block, fraction: float) -> np.ndarray:
     if block.adjacency is None:
         return np.empty((0, 2), np.int32)
     rows = np.repeat(np.arange(block.start, block.start + len(block)), np.diff(block.adjacency.indptr))
     pairs = np.column_stack([rows, block.adjacency.indices]).astype(np.int32)[rows < block.adjacency.indices]
-    return pairs[generator(0, "drawn edges", block.index).random(len(pairs)) < share]
+    return pairs[generator(0, "drawn edges", block.index).random(len(pairs)) < fraction]
 
 
 def _components(block: Block) -> np.ndarray:
     return np.zeros(len(block), np.int32) if block.components is None else block.components
 
 
-def _rows_of_basis(block: Block, places: np.ndarray, skip: int, k: int) -> tuple[np.ndarray]:
-    return (block.u[places, skip:k],)
+def _rows_of_basis(block: Block, indices: np.ndarray, skip: int, k: int) -> tuple[np.ndarray]:
+    return (block.u[indices, skip:k],)
 
 
 def _chosen_columns(block: Block, columns: np.ndarray) -> np.ndarray:

@@ -1,0 +1,115 @@
+"""Nodes, edges, values and picks on Matplotlib axes. Dense layers are images, whose size does not grow with N."""
+
+import matplotlib.figure
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from scipy.ndimage import distance_transform_edt
+
+from dgs.core.seeds import generator
+from dgs.report.drawing import BLUE, PICKS, PIXELS_PER_POINT, WIDTH
+
+MAX_MARKED_PICKS = 2000
+_MAX_VECTOR_SHAPES = 4000  # in one layer
+_MAX_SCATTERED_NODES = 12_000
+_MAX_EDGE_LENGTH = 2e6  # in points, of all edges together: the time to draw them follows it
+_GOLDEN_ANGLE = 2.39996
+_GREYS = LinearSegmentedColormap.from_list("density", ["#d3d9df", "#627080"], 16)
+
+
+class Canvas:
+    """Node positions, fitted into a box at one scale on both axes. `xy` is in points from its lower left corner."""
+
+    def __init__(
+        self, xy: np.ndarray, edges: np.ndarray, width: float = WIDTH, max_height: float = 680, margin: float = 22
+    ) -> None:
+        self.located = np.isfinite(xy).all(axis=1)
+        low, high = xy[self.located].min(axis=0), xy[self.located].max(axis=0)
+        extent = ((high - low) / (width - 2 * margin, max_height - 2 * margin)).max()
+        self.scale = 1 / extent if extent > 0 else 1.0
+        self.width, self.height = width, max(120, round((high - low)[1] * self.scale + 2 * margin))
+        self.xy = (xy - (low + high) / 2) * self.scale + (width / 2, self.height / 2)
+        self._spacing = float(np.sqrt(width * self.height / self.located.sum()))  # if the nodes filled the box evenly
+        self.node_size = float(np.clip(0.36 * self._spacing, width / 200, width / 53))
+
+        edges = edges[self.located[edges].all(axis=1)]
+        lengths = np.hypot(*(self.xy[edges[:, 0]] - self.xy[edges[:, 1]]).T)
+        visible = lengths > 1 / PIXELS_PER_POINT  # the others lie under their nodes
+        self.edge_fraction = min(1.0, _MAX_EDGE_LENGTH / max(lengths[visible].sum(), 1))
+        self._edges = edges[visible & (generator(0, "visible edges").random(len(edges)) < self.edge_fraction)]
+
+    def add_axes(self, figure: matplotlib.figure.Figure, left: float, bottom: float) -> Axes:
+        axes = add_axes(figure, left, bottom, self.width, self.height)
+        axes.set(xlim=(0, self.width), ylim=(0, self.height))
+        axes.set_axis_off()
+        return axes
+
+    def draw_edges(self, axes: Axes, colour: str) -> None:
+        dense = len(self._edges) > _MAX_VECTOR_SHAPES
+        segments = np.full((len(self._edges), 3, 2), np.nan)  # one line with gaps draws far faster than a collection
+        segments[:, :2] = self.xy[self._edges]
+        width = 0.4 if dense else min(1.0, self.width / 600)
+        axes.plot(*segments.reshape(-1, 2).T, color=colour, linewidth=width, rasterized=dense, zorder=1, snap=False)
+
+    def draw_nodes(self, axes: Axes, colour: str) -> None:
+        xy = self.xy[self.located]
+        if len(xy) > _MAX_SCATTERED_NODES:
+            density = np.log1p(self._sums_by_pixel(xy))
+            shade = np.ma.masked_equal(density, 0) / max(np.percentile(density[density > 0], 99), 1.5)
+            self._show(axes, shade, ScalarMappable(Normalize(0, 1), _GREYS))
+        else:
+            style = {"markersize": self.node_size / 2, "markeredgewidth": 0, "color": colour, "zorder": 2}
+            axes.plot(*xy.T, "o", rasterized=len(xy) > _MAX_VECTOR_SHAPES, **style)  # type: ignore[arg-type]
+
+    def draw_values(self, axes: Axes, values: np.ndarray, colours: ScalarMappable) -> None:
+        """Nodes in the colour of their values, over the edges where those would show. NaN is left out."""
+        shown = self.located & np.isfinite(values)
+        xy, values = self.xy[shown], values[shown]
+        if len(xy) > _MAX_SCATTERED_NODES:
+            # A pixel shows the mean of its nodes. An empty one takes the nearest, if a node's dot would cover it.
+            counts = self._sums_by_pixel(xy)
+            means = self._sums_by_pixel(xy, values) / np.maximum(counts, 1)
+            distance, nearest = distance_transform_edt(counts == 0, return_indices=True)
+            radius = max(0.75 * self._spacing * PIXELS_PER_POINT, 1.5)
+            self._show(axes, np.ma.masked_where(distance > radius, means[*nearest]), colours)
+        else:
+            self.draw_edges(axes, "#d3d9df")
+            dense = len(xy) > _MAX_VECTOR_SHAPES / 4  # each has a style of its own
+            fills = colours.to_rgba(values)
+            axes.scatter(xy[:, 0], xy[:, 1], self.node_size**2, fills, linewidths=0, rasterized=dense, zorder=2)
+
+    def draw_rings(self, axes: Axes, rows: np.ndarray, size: float, colour: str = BLUE, fill: str = "white") -> None:
+        axes.plot(*self.xy[rows].T, "o", ms=size, mfc=fill, mec=colour, mew=min(size / 4, 2.5), zorder=4, gid=PICKS)
+
+    def draw_numbers(self, axes: Axes, rows: np.ndarray, numbers: np.ndarray) -> None:
+        """A number that would cover an earlier one moves out along a spiral, and a line leads from it to its node."""
+        radius, steps = 10.0 if len(rows) <= 50 else 8.5, np.arange(200)
+        spiral = np.where(steps, radius * (1.6 + 0.5 * np.sqrt(steps)), 0) * np.exp(1j * _GOLDEN_ANGLE * steps)
+        centres: list[complex] = []
+        for number, (x, y) in zip(numbers, self.xy[rows], strict=True):
+            options = x + 1j * y + spiral
+            free = (np.abs(options[:, None] - np.array(centres)) > 2 * radius).all(axis=1)
+            free &= abs(options.real - self.width / 2) < self.width / 2 - radius
+            free &= abs(options.imag - self.height / 2) < self.height / 2 - radius
+            centres.append(centre := options[free.argmax()])
+            if centre != options[0]:
+                axes.plot([x, centre.real], [y, centre.imag], "o-", color=BLUE, lw=1, ms=4, markevery=[0], zorder=3)
+            baseline = centre.imag - 0.38 * radius
+            axes.text(centre.real, baseline, str(number), ha="center", color="white", size=1.05 * radius, zorder=5)
+        axes.plot(np.real(centres), np.imag(centres), "o", ms=2 * radius, mfc=BLUE, mec="white", zorder=4, gid=PICKS)
+
+    def _sums_by_pixel(self, xy: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        shape = round(self.height * PIXELS_PER_POINT), round(self.width * PIXELS_PER_POINT)
+        pixels = np.ravel_multi_index(tuple((xy[:, ::-1] * PIXELS_PER_POINT).astype(int).T), shape)
+        return np.bincount(pixels, weights, shape[0] * shape[1]).reshape(shape)
+
+    def _show(self, axes: Axes, image: np.ndarray, colours: ScalarMappable) -> None:
+        extent, rgba = (0, self.width, 0, self.height), colours.to_rgba(image, bytes=True)
+        axes.imshow(rgba, origin="lower", extent=extent, aspect="auto", interpolation="nearest", zorder=2)
+
+
+def add_axes(figure: matplotlib.figure.Figure, left: float, bottom: float, width: float, height: float) -> Axes:
+    """At a box given in points."""
+    across, up = figure.bbox.size
+    return figure.add_axes((left / across, bottom / up, width / across, height / up))

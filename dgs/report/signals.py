@@ -1,0 +1,81 @@
+"""Several signals on the same nodes, side by side."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from dgs.core.errors import InputError
+from dgs.report.canvas import MAX_MARKED_PICKS, Canvas, add_axes
+from dgs.report.drawing import INK, MUTED, WIDTH, new_figure, render
+from dgs.report.figure import Figure
+from dgs.report.text import printable, truncated
+
+_HEADER, _FOOTER, _BAR_WIDTH = 28, 48, 300
+
+
+def signal_maps(
+    xy: np.ndarray,
+    signals: Mapping[str, np.ndarray],
+    *,
+    edges: np.ndarray | None = None,
+    picks: np.ndarray | None = None,
+    picks_on: Collection[str] | None = None,
+    title: str = "Signals",
+    caption: str = "",
+) -> Figure:
+    """Draw a map of each signal, all on one colour scale.
+
+    The scale spans the 1st to the 99th percentile of every signal. If that has both signs, it is centred on zero.
+
+    Parameters
+    ----------
+    xy : array, N by 2
+        Plane coordinates, with y upward. A node with NaN is left out.
+    signals : mapping
+        Each map's heading, and its N values. NaN is left out.
+    edges : array, E by 2, optional
+        Pairs of indices into `xy`.
+    picks : array, optional
+        Indices into `xy` of the nodes to mark.
+    picks_on : collection of str, optional
+        The headings of the maps that mark the picks; by default, all.
+    title, caption : str
+        Those of the result.
+    """
+    xy, values = np.asarray(xy, float), [np.asarray(signal, float) for signal in signals.values()]
+    if not values or xy.shape[1:] != (2,) or any(signal.shape != (len(xy),) for signal in values):
+        raise InputError("Give two columns in `xy`, and at least one of `signals`, each with a value for every row.")
+    if not np.isfinite(xy).all(axis=1).any() or not any(np.isfinite(signal).any() for signal in values):
+        raise InputError("There is nothing to draw: `xy` or `signals` holds only gaps.")
+    canvas = Canvas(xy, np.empty((0, 2), int) if edges is None else np.asarray(edges), WIDTH / len(values), 560, 8)
+    picks = np.asarray([] if picks is None else picks, int)
+    marked, colours = picks[:MAX_MARKED_PICKS], _colour_scale(values)
+    key = "pick" if len(marked) == len(picks) else f"the first {len(marked):,} of {len(picks):,} picks"
+    ring_size = float(np.clip(0.15 * canvas.width / np.sqrt(len(marked) + 1), 1.5, 7))
+    with new_figure(_HEADER + canvas.height + _FOOTER) as figure:
+        for index, (name, signal) in enumerate(zip(signals, values, strict=True)):
+            axes = canvas.add_axes(figure, index * canvas.width, _FOOTER)
+            heading = printable(truncated(name, int(canvas.width / 8)))
+            axes.text(canvas.width / 2, canvas.height + 6, heading, ha="center", size=14)
+            canvas.draw_values(axes, signal, colours)
+            if picks_on is None or name in picks_on:
+                canvas.draw_rings(axes, marked, ring_size, INK, "none")
+        bar_axes = add_axes(figure, (WIDTH - _BAR_WIDTH) / 2, _FOOTER - 20, _BAR_WIDTH, 12)
+        figure.colorbar(colours, bar_axes, location="bottom", extend="both", format="{x:,.6g}")
+        bar_axes.locator_params(nbins=5)
+        bar_axes.spines[:].set_visible(False)
+        if len(marked):
+            bar_axes.plot(1.2, 0.5, "o", ms=7, mfc="none", mec=INK, transform=bar_axes.transAxes, clip_on=False)
+            bar_axes.text(1.24, 0.15, key, color=MUTED, transform=bar_axes.transAxes)
+        return render(figure, title, [caption])
+
+
+def _colour_scale(signals: list[np.ndarray]) -> ScalarMappable:
+    ranges = [np.percentile(signal[known], (1, 99)) for signal in signals if (known := np.isfinite(signal)).any()]
+    low, high = float(np.min(ranges)), float(np.max(ranges))
+    if low < 0 < high:
+        return ScalarMappable(Normalize(min(low, -high), max(-low, high)), "coolwarm")
+    padding = 0 if low < high else abs(low) / 10 or 1
+    return ScalarMappable(Normalize(low - padding, high + padding), "viridis")
