@@ -11,7 +11,7 @@ PIECE_EDGES = 1 << 20
 
 
 class Piece(Protocol):
-    """A share of an edge table that any member can read. It pickles."""
+    """A partition of an edge table that any worker can read. It pickles."""
 
     def read(self) -> "Edges": ...
 

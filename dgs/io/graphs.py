@@ -10,18 +10,18 @@ import pyarrow as pa
 from scipy import sparse
 
 from dgs.core.errors import InputError
-from dgs.io import matrices, networks, text
-from dgs.io.edge_tables import from_table, named_ends
+from dgs.io import text
 from dgs.io.edges import EdgeSource
-from dgs.io.formats import counted, graphml, lists, utilities
-from dgs.io.frames import comes_from
+from dgs.io.formats import counted, graphml, lists, matrices, networks, utilities
 from dgs.io.ids import TEXT
 from dgs.io.nodes import attach_nodes, coordinate_columns
 from dgs.io.options import AS_FOUND, ReadOptions, TextOptions
 from dgs.io.paths import Location, existing, is_path
 from dgs.io.points import from_points
-from dgs.io.table import Table
-from dgs.io.tables import open_table, read_table
+from dgs.io.tables.edge_columns import from_table, named_ends
+from dgs.io.tables.frames import comes_from
+from dgs.io.tables.source import open_table, read_table
+from dgs.io.tables.table import Table
 
 __all__ = ["ReadOptions", "open_graph"]
 

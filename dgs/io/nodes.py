@@ -7,16 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.io import names
 from dgs.io.edges import Edges, EdgeSource, Piece
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.options import ReadOptions
-from dgs.io.table import Table, listed
+from dgs.io.tables import aliases
+from dgs.io.tables.table import Table, listed
 
 
 def coordinate_columns(table: Table) -> tuple[str, str, str] | None:
     """The columns for x and y, and the kind of coordinates that their names imply."""
-    for x_name, y_name, kind in ((names.LONGITUDE, names.LATITUDE, "geographic"), (names.X, names.Y, "plane")):
+    for x_name, y_name, kind in ((aliases.LONGITUDE, aliases.LATITUDE, "geographic"), (aliases.X, aliases.Y, "plane")):
         if (x := table.find(x_name)) and (y := table.find(y_name)):
             return x, y, kind
     return None
@@ -24,7 +24,7 @@ def coordinate_columns(table: Table) -> tuple[str, str, str] | None:
 
 def node_column(table: Table) -> str | None:
     """The column of node ids by its name, or else row labels without a name."""
-    return table.find(*names.NODE) or next(filter(names.is_unnamed, table.columns), None)
+    return table.find(*aliases.NODE) or next(filter(aliases.is_unnamed, table.columns), None)
 
 
 def node_table(table: Table, node: str | None, ids: pa.Array, kind: str | None) -> tuple[pa.Table, dict[str, str]]:
@@ -61,7 +61,7 @@ def _attribute(table: Table, column: str) -> pa.ChunkedArray | np.ndarray:
         return cells
 
 
-def with_usual_names(table: Table, *, labelled: bool = True) -> Table:
+def with_known_names(table: Table, *, labelled: bool = True) -> Table:
     """A table without a header is node, x, y; or x, y if it has two columns and need not be `labelled`."""
     if table.has_header:
         return table
@@ -82,7 +82,7 @@ class WithTextIds:
 
 def attach_nodes(source: EdgeSource, table: Table, options: ReadOptions) -> EdgeSource:
     """Add a node table. Its columns replace those of the same name that the graph's file had."""
-    table = with_usual_names(table)
+    table = with_known_names(table)
     node = node_column(table) or table.columns[0]
     if node in (coordinate_columns(table) or ())[:2]:
         raise InputError(f"{table.name} has no column of ids among {listed(table.columns)}; name it `node`")

@@ -14,7 +14,7 @@ from dgs.core.errors import InputError
 
 @dataclass(frozen=True)
 class Location:
-    """A file or folder that every member can reach. It pickles."""
+    """A file or folder that every worker can reach. It pickles."""
 
     fs: arrow_fs.FileSystem
     path: str

@@ -1,4 +1,4 @@
-"""A graph from coordinates alone: each point is joined to its nearest neighbours, or to all within a radius."""
+"""A graph from coordinates alone: connected, or joined by a given number of neighbours or radius."""
 
 from dataclasses import replace
 
@@ -9,12 +9,11 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError
 from dgs.io import limits
 from dgs.io.edges import Edges, EdgeSource, cut
-from dgs.io.nodes import coordinate_columns, node_column, node_table, with_usual_names
+from dgs.io.nodes import coordinate_columns, node_column, node_table, with_known_names
 from dgs.io.options import ReadOptions
-from dgs.io.table import Table, listed
+from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, weighted
 
-NEIGHBOURS = 8
 EARTH_RADIUS_KM = 6371.0088
 WEAKEST = 1e-6  # a far point stays tied to the rest, where the Gaussian would round to nothing
 _BYTES_PER_EDGE = 80
@@ -23,7 +22,7 @@ _BYTES_PER_EDGE = 80
 def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
     if not table.has_header and len(table.columns) == 3 and _has_fractions(table):
         table = replace(table, data=table.data.rename_columns(["x", "y", "z"]), has_header=True)
-    table = with_usual_names(table, labelled=False)
+    table = with_known_names(table, labelled=False)
     found = coordinate_columns(table)
     if found is None:
         raise InputError(
@@ -41,11 +40,20 @@ def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
     axes = [*found[:2], *([z] if not geographic and (z := table.find("z")) else [])]
     order = np.asarray(pc.sort_indices(ids))  # so that ties between neighbours do not depend on the order of rows
     ids, points = ids.take(order), table.finite(axes)[order]
-    src, dst, distance, rule = _join(_on_globe(points) if geographic else points, options, geographic, table.name)
+    points, similarity = _on_globe(points) if geographic else points, None
+    if options.joins_points:
+        src, dst, distance, rule = _join(points, options, geographic, table.name)
+    else:
+        src, dst, distance, similarity, rule = _connect(points, options, table.name)
+    if geographic:
+        distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS_KM), 1))
     src_ids, dst_ids = ids.take(src), ids.take(dst)
     if options.weights in ("distance", "none"):
         edges = weighted(src_ids, dst_ids, distance, options.weights, lambda at: table.place(int(order[src[at]])))
         weights = MEANINGS[options.weights]
+    elif similarity is not None:
+        edges = Edges(src_ids, dst_ids, similarity)
+        weights = "similarity 1/(1 + (4d/s)^2), at least 0.01, with s the spacing of the points around the edge"
     else:
         scale = distance.mean() or 1.0
         edges = Edges(src_ids, dst_ids, np.maximum(np.exp(-((distance / scale) ** 2)), WEAKEST))
@@ -74,16 +82,32 @@ def _on_globe(degrees: np.ndarray) -> np.ndarray:
     return EARTH_RADIUS_KM * np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), np.sin(latitude)])
 
 
+def _connect(
+    points: np.ndarray, options: ReadOptions, name: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, str]:
+    from dgs.io.neighbours import NEIGHBOURS, connected_graph  # SciPy's spatial package is slow to import
+
+    need = len(points) * NEIGHBOURS * _BYTES_PER_EDGE
+    limits.check_memory(name, f"{len(points):,} points", need, "give --neighbours 3", options.memory_limit)
+    graph = connected_graph(points)
+    rule = f"each joined to its {NEIGHBOURS} nearest positions"
+    if graph.bridges:
+        rule += f", and {graph.bridges + 1:,} clusters by their shortest links"
+    return graph.src, graph.dst, graph.length, graph.weight, rule
+
+
 def _join(
     points: np.ndarray, options: ReadOptions, geographic: bool, name: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
-    """The two ends and the length of each edge, and the rule in words."""
+    """The two ends and the straight length of each edge, and the rule in words."""
     from scipy.spatial import KDTree
 
     tree, count, diameter = KDTree(points), len(points), 2 * EARTH_RADIUS_KM
     if options.radius is None:
-        k = min(options.neighbours or NEIGHBOURS, count - 1)
-        limits.check_memory(name, f"{count * k:,} edges", count * k * _BYTES_PER_EDGE, "lower --neighbours")
+        k = min(options.neighbours or 1, count - 1)
+        limits.check_memory(
+            name, f"{count * k:,} edges", count * k * _BYTES_PER_EDGE, "lower --neighbours", options.memory_limit
+        )
         nearest = tree.query(points, k + 1, workers=-1)[1]
         itself = nearest == np.arange(count)[:, None]
         itself[~itself.any(axis=1), -1] = True  # among many points in one spot, a point may not find itself
@@ -92,10 +116,11 @@ def _join(
     else:
         reach = diameter * np.sin(min(options.radius / diameter, np.pi / 2)) if geographic else options.radius
         expected = tree.query_ball_point(points[:: max(1, count // 200)], reach, return_length=True).mean() * count / 2
-        limits.check_memory(name, f"about {expected:,.0f} edges", expected * _BYTES_PER_EDGE, "lower --radius")
+        limits.check_memory(
+            name, f"about {expected:,.0f} edges", expected * _BYTES_PER_EDGE, "lower --radius", options.memory_limit
+        )
         src, dst = tree.query_pairs(reach, output_type="ndarray").T
         rule = f"joined within {options.radius:g}{' km' * geographic}"
         if not len(src):
             raise InputError(f"{name}: no two points are {rule}; raise --radius, or give --neighbours")
-    chord = np.linalg.norm(points[src] - points[dst], axis=1)
-    return src, dst, diameter * np.arcsin(np.minimum(chord / diameter, 1)) if geographic else chord, rule
+    return src, dst, np.linalg.norm(points[src] - points[dst], axis=1), rule

@@ -12,8 +12,8 @@ from dgs.io import limits
 from dgs.io.ids import first_repeat, match_ids, one_array, refuse_repeats
 from dgs.io.numbers import first_true
 from dgs.io.options import AS_FOUND, TextOptions
-from dgs.io.table import Table
-from dgs.io.tables import Share
+from dgs.io.tables.source import Partition
+from dgs.io.tables.table import Table
 
 _CELLS_AT_ONCE = 1 << 23  # 64 MiB
 ASK_LAYOUT = "name the columns `node` and `time`, or give --layout nodes, times or long (a row for each reading)"
@@ -37,7 +37,7 @@ class SignalSource:
     names: list[str]
     dtype: type[np.floating]
     id_type: pa.DataType
-    shares: Sequence[Share]
+    partitions: Sequence[Partition]
     node: str
     long: LongColumns | None = None
     options: TextOptions = AS_FOUND
@@ -45,8 +45,8 @@ class SignalSource:
     def ids(self) -> pa.Array:
         """Every node that has a row, sorted."""
         found = [pa.array([], self.id_type)]
-        for share in self.shares:
-            table = share.read([self.node])
+        for partition in self.partitions:
+            table = partition.read([self.node])
             ids = self._ids(table)
             if self.long:
                 found = [pc.unique(pa.concat_arrays([*found, ids]))]
@@ -66,30 +66,30 @@ class SignalSource:
         limits.check_memory(self.name, what, need, "use fewer signals", self.options.memory_limit)
         values = np.full(shape, np.nan, self.dtype)
         counts = np.zeros(shape, np.int32) if self.long and self.options.round_time else None
-        for share in self.shares:
-            found = pc.index_in(self._ids(share.read([self.node])), ids)
+        for partition in self.partitions:
+            found = pc.index_in(self._ids(partition.read([self.node])), ids)
             rows, targets = np.flatnonzero(np.asarray(found.is_valid())), np.asarray(found.drop_null(), np.int64)
             if len(rows) and self.long:
-                self._fill_long(values, counts, share, rows, targets)
+                self._fill_long(values, counts, partition, rows, targets)
             elif len(rows):
                 step = max(8, _CELLS_AT_ONCE // len(found))
                 for span in (slice(start, start + step) for start in range(0, len(self.names), step)):
                     columns = self.names[span]
-                    values[targets, span] = self._read(share, columns).take(rows).finite(columns, gaps=True)
+                    values[targets, span] = self._read(partition, columns).take(rows).finite(columns, gaps=True)
         return values if counts is None else np.divide(values, np.maximum(counts, 1), out=values)
 
-    def _read(self, share: Share, columns: Sequence[str]) -> Table:
-        return replace(share.read(columns), missing=self.options.missing, decimal=self.options.decimal)
+    def _read(self, partition: Partition, columns: Sequence[str]) -> Table:
+        return replace(partition.read(columns), missing=self.options.missing, decimal=self.options.decimal)
 
     def _ids(self, table: Table) -> pa.Array:
         return match_ids(table.data[self.node], self.id_type, table.place)
 
     def _fill_long(
-        self, values: np.ndarray, counts: np.ndarray | None, share: Share, rows: np.ndarray, targets: np.ndarray
+        self, values: np.ndarray, counts: np.ndarray | None, partition: Partition, rows: np.ndarray, targets: np.ndarray
     ) -> None:
         """With `counts`, readings of one node and snapshot are summed and counted. Without, they must agree."""
         assert self.long
-        table = self._read(share, [self.long.time, self.long.value]).take(rows)
+        table = self._read(partition, [self.long.time, self.long.value]).take(rows)
         readings = table.finite([self.long.value], gaps=True)[:, 0].astype(self.dtype)
         given = np.flatnonzero(~np.isnan(readings))
         labels = time_labels(table, self.long.time).cast(self.long.labels.type)

@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.io import names
-from dgs.io.frames import comes_from, to_arrow
 from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array
 from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
 from dgs.io.signal_source import ASK_LAYOUT, LongColumns, SignalSource, time_labels
-from dgs.io.table import Table, listed
-from dgs.io.tables import TableSource, in_memory, open_table
+from dgs.io.tables import aliases
+from dgs.io.tables.frames import comes_from, to_arrow
+from dgs.io.tables.source import TableSource, in_memory, open_table
+from dgs.io.tables.table import Table, listed
 from dgs.io.times import Snapshots, is_date, snapshots
 
 
@@ -69,7 +69,7 @@ def open_signals(
     table = opened.head
     if not opened.rows:
         raise InputError(f"{table.name} is empty: it has no rows")
-    node, time = table.find(*names.NODE), table.find(*names.TIME)
+    node, time = table.find(*aliases.NODE), table.find(*aliases.TIME)
     layout = layout or _guess_layout(opened, node, time, id_type)
     if layout == "times":
         return _by_time(replace(opened.load(), missing=options.missing), time, id_type, options)
@@ -81,7 +81,7 @@ def open_signals(
 def _indexed_by_node(frame: Any, layout: str | None) -> bool:
     """Whether an index without a name holds the nodes, since no column can."""
     columns = list(frame.columns)
-    if frame.index.names != [None] or any(names.matches(str(column), names.KEY) for column in columns):
+    if frame.index.names != [None] or any(aliases.matches(str(column), aliases.KEY) for column in columns):
         return False
     if columns == list(range(len(columns))):  # the default labels
         return bool(layout) or (
@@ -95,7 +95,7 @@ def open_node_rows(source: Any, what: str, options: TextOptions) -> TableSource:
     if comes_from(source, "pandas") and source.ndim == 1 and source.index.nlevels == 1:
         source = source.rename_axis("node")
     elif isinstance(source, Mapping) and not any(
-        names.matches(str(key), names.KEY) and np.ndim(value) for key, value in source.items()
+        aliases.matches(str(key), aliases.KEY) and np.ndim(value) for key, value in source.items()
     ):
         rows = [np.atleast_1d(np.asarray(row, object)) for row in source.values()]
         if len({row.shape for row in rows}) > 1:
@@ -110,12 +110,12 @@ def _guess_layout(opened: TableSource, node: str | None, time: str | None, id_ty
     table = opened.head
     if node:
         # `node, t` could be one signal named t, and `node, day, night` two.
-        is_long = time and len(table.columns) > 2 and (table.find(*names.VALUE) or _holds_times(opened, node, time))
+        is_long = time and len(table.columns) > 2 and (table.find(*aliases.VALUE) or _holds_times(opened, node, time))
         return "long" if is_long else "nodes"
     if time:
         return "times"
     first, *rest = table.columns
-    cells = opened.shares[0].read([first]).data[0]
+    cells = opened.partitions[0].read([first]).data[0]
     label = str(cells[0].as_py())
     if not table.has_header:
         if len(rest) == 1:
@@ -143,9 +143,9 @@ def _is_integer(cell: str) -> bool:
 
 
 def _holds_times(opened: TableSource, node: str, time: str) -> bool:
-    data = opened.shares[0].read([node, time]).data
+    data = opened.partitions[0].read([node, time]).data
     dated = pa.types.is_temporal(data[time].type) or is_date(str(data[time][0].as_py()))
-    return bool(dated or names.matches(time, names.TIME[0]) or first_repeat(one_array(data[node].cast(TEXT))))
+    return bool(dated or aliases.matches(time, aliases.TIME[0]) or first_repeat(one_array(data[node].cast(TEXT))))
 
 
 def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequence[str] = ()) -> list[str]:
@@ -153,7 +153,7 @@ def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequenc
     columns = [
         column
         for column in table.columns
-        if column not in skipped and not (table.has_header and names.is_unnamed(column))
+        if column not in skipped and not (table.has_header and aliases.is_unnamed(column))
     ]
     if table.has_header and (nameless := [name for name in table.columns[1:] if re.fullmatch(r"column \d+", name)]):
         raise InputError(f"{table.name}: {nameless[0]} has values but no name; name or remove it")
@@ -171,10 +171,10 @@ def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequenc
 
 def _describing_nodes(table: Table) -> list[str]:
     """Row numbers and coordinates, and the columns of a table of picks to which readings were added."""
-    pattern = f"index|{names.LONGITUDE}|{names.LATITUDE}"
+    pattern = f"index|{aliases.LONGITUDE}|{aliases.LATITUDE}"
     if {"rank", "gain", "mse"} <= set(table.columns):
         pattern += "|rank|gain|mse|x|y"
-    return [column for column in table.columns[:20] if names.matches(column, pattern)]
+    return [column for column in table.columns[:20] if aliases.matches(column, pattern)]
 
 
 def _holds_words(cells: pa.ChunkedArray, missing: str | None = None) -> bool:
@@ -219,7 +219,7 @@ def _by_node(opened: TableSource, node: str, id_type: pa.DataType, options: Text
     if dated and not round_time:
         columns = snapshots(pa.array(columns), table.name).names
     dtype = _dtype(opened.types(*columns))
-    source = SignalSource(table.name, columns, dtype, id_type, opened.shares, node, options=options)
+    source = SignalSource(table.name, columns, dtype, id_type, opened.partitions, node, options=options)
     if not opened.in_memory and not round_time:
         return source
     source.ids()  # names a repeated node by its lines
@@ -253,7 +253,7 @@ def _by_snapshot(values: np.ndarray, found: Snapshots) -> np.ndarray:
 def _by_time(table: Table, time: str | None, id_type: pa.DataType, options: TextOptions) -> SignalSource:
     first = table.columns[0]
     if time is None and (
-        names.is_unnamed(first) or _holds_words(table.data[first]) or (id_type != TEXT and not _is_integer(first))
+        aliases.is_unnamed(first) or _holds_words(table.data[first]) or (id_type != TEXT and not _is_integer(first))
     ):
         time = first
     clock = _date_and_clock(table)
@@ -291,10 +291,10 @@ def _by_reading(
     if opened.head.find("date") and opened.head.find("time|hour") and (clock := _date_and_clock(opened.load())):
         opened, time = in_memory(replace(clock[0], missing=options.missing), opened.format), clock[1]
     table = opened.head
-    value = table.find(*names.VALUE)
+    value = table.find(*aliases.VALUE)
     spare = [column for column in table.columns if column not in (node, time, value)]
     spare = (
-        [column for column in spare if not names.is_unnamed(column)] if table.has_header and time and node else spare
+        [column for column in spare if not aliases.is_unnamed(column)] if table.has_header and time and node else spare
     )
     if len(spare) < [node, time, value].count(None):
         raise InputError(
@@ -306,12 +306,12 @@ def _by_reading(
         if len(spare) > 1:
             raise InputError(f"{table.name}: any of {listed(spare)} could hold the readings; name that column `value`")
         value = spare[0]
-    dtype, shares = _dtype(opened.types(value)), opened.shares
+    dtype, partitions = _dtype(opened.types(value)), opened.partitions
     if opened.in_memory:  # all at once, so that every cell has a say in the decimal mark
         data = pa.table({node: table.data[node], time: table.data[time], value: table.finite([value], gaps=True)[:, 0]})
-        shares = [replace(table, data=data)]
-    found = [pc.unique(time_labels(share.read([time]), time)) for share in shares]
+        partitions = [replace(table, data=data)]
+    found = [pc.unique(time_labels(partition.read([time]), time)) for partition in partitions]
     times = pc.unique(pa.concat_arrays([labels.cast(found[0].type) for labels in found]))
     ordered = snapshots(times, table.name, options.round_time)
     long = LongColumns(time, value, times, ordered.index)
-    return SignalSource(table.name, ordered.names, dtype, id_type, shares, node, long, options)
+    return SignalSource(table.name, ordered.names, dtype, id_type, partitions, node, long, options)

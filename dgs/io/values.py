@@ -12,16 +12,17 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from dgs.core.errors import InputError
-from dgs.io import names, text
+from dgs.io import text
+from dgs.io.formats.matrices import load_array
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
-from dgs.io.matrices import load_array
 from dgs.io.nodes import node_column
 from dgs.io.numbers import first_true
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
 from dgs.io.signals import open_node_rows
-from dgs.io.table import Table, listed
-from dgs.io.tables import read_table
+from dgs.io.tables import aliases
+from dgs.io.tables.source import read_table
+from dgs.io.tables.table import Table, listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,9 @@ def read_node_values(
         raise InputError(f"{table.name} is empty: it has no rows")
     node = node_column(table) or table.columns[0]
     rest = [
-        column for column in table.columns if column != node and not (table.has_header and names.is_unnamed(column))
+        column for column in table.columns if column != node and not (table.has_header and aliases.is_unnamed(column))
     ]
-    column = rest[0] if len(rest) == 1 else table.find(f"{what}(s|variance)?", *names.VALUE, "variance")
+    column = rest[0] if len(rest) == 1 else table.find(f"{what}(s|variance)?", *aliases.VALUE, "variance")
     if column is None:
         raise InputError(f"{table.name} needs the columns `node` and `{what}`; it has {listed(table.columns)}")
     ids = match_ids(table.data[node], id_type, table.place)
@@ -83,14 +84,14 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
         lines = [line for line in content.split("\n") if line.strip() and not line.startswith("# ")]
         if not lines:
             return pa.array([], id_type)
-        if len(lines) == 1 and not names.matches(lines[0], "|".join(names.NODE)):
+        if len(lines) == 1 and not aliases.matches(lines[0], "|".join(aliases.NODE)):
             words = lines[0] if id_type == TEXT else lines[0].translate(str.maketrans(" \t;", ",,,"))
             return match_ids(_split_list(words), id_type, location.name)
         if not set(lines[-1].strip()) & set(",;\t|"):  # one column, where a space is part of an id
-            headed = any(names.matches(line, "|".join(names.NODE)) for line in lines[:10])
+            headed = any(aliases.matches(line, "|".join(aliases.NODE)) for line in lines[:10])
             options = TextOptions(delimiter=",", header=False if id_type == TEXT and not headed else None)
     table = read_table(location, options=options)
-    node = table.find(*names.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
+    node = table.find(*aliases.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
     if node is None:
         raise InputError(
             f"{table.name} has several columns and none named `node`; add a header, or list one id on each line"
@@ -125,7 +126,7 @@ def _square_part(table: Table) -> np.ndarray:
     """The numbers without the labels that pandas writes beside and above them."""
     columns = table.columns
     if table.has_header and len(columns) == len(table.data) + 1:
-        columns = [column for column in columns if not names.is_unnamed(column)]
+        columns = [column for column in columns if not aliases.is_unnamed(column)]
     values = table.finite(columns)
     counts_columns = len(values) == len(columns) + 1 and np.array_equal(values[0], np.arange(len(columns)))
     return values[1:] if counts_columns else values

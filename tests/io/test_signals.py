@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from dgs.core.errors import DgsWarning, InputError
-from dgs.io import parquet
 from dgs.io.ids import TEXT
 from dgs.io.signals import open_signals, read_signals
+from dgs.io.tables import parquet
 from dgs.io.values import read_ids, read_matrix, read_node_values
 
 INT = pa.int64()
@@ -106,7 +106,7 @@ def test_the_layout_of_bare_numbers_must_be_given(save, layout, ids, values):
 
 @pytest.mark.parametrize("long", [False, True])
 def test_parquet_history_stays_on_disk(tmp_path, monkeypatch, long):
-    monkeypatch.setattr(parquet, "SHARE_ROWS", 100)
+    monkeypatch.setattr(parquet, "PARTITION_ROWS", 100)
     values = np.random.default_rng(0).random((300, 20), np.float32)
     frame = pd.DataFrame(values, columns=[f"t{index}" for index in range(20)]).rename_axis("node").reset_index()
     frame = (frame.melt("node", var_name="time") if long else frame).sample(frac=1, random_state=0)

@@ -12,16 +12,17 @@ import pytest
 from scipy import sparse
 
 from dgs.core.errors import InputError
-from dgs.io import matrices, parquet
+from dgs.io.formats import matrices
 from dgs.io.graphs import ReadOptions, open_graph
 from dgs.io.paths import resolve
+from dgs.io.tables import parquet
 
 COLUMNS = {"src": [1, 2, 3], "dst": [2, 3, 4], "weight": [1.0, 2.0, 3.0]}
 ROWS = [(1, 2, 1), (2, 3, 2), (3, 4, 3)]
 
 
 def test_parquet_rows_are_checked_only_when_their_piece_is_read(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "SHARE_ROWS", 2)
+    monkeypatch.setattr(parquet, "PARTITION_ROWS", 2)
     pq.write_table(pa.table(COLUMNS), tmp_path / "a.parquet", row_group_size=1)
     pq.write_table(pa.table(COLUMNS | {"weight": [1, 2, -3]}), tmp_path / "b.parquet", row_group_size=2)
     (tmp_path / "_SUCCESS").touch()

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
 from dgs.io import limits, text
-from dgs.io.cells import blank_lines, single_spaced, split_cells
 from dgs.io.edges import EdgeSource, cut
 from dgs.io.numbers import Place, first_true, in_threads, to_numbers
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
-from dgs.io.table import Table
+from dgs.io.tables.cells import blank_lines, single_spaced, split_cells
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS, weighted
 
 

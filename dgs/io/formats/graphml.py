@@ -11,11 +11,11 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError
 from dgs.io import text
 from dgs.io.edges import EdgeSource
+from dgs.io.formats.networks import from_attributes
 from dgs.io.ids import TEXT, ids_from_text, match_ids, one_array
-from dgs.io.networks import from_attributes
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
-from dgs.io.table import Table
+from dgs.io.tables.table import Table
 
 
 @dataclass

@@ -8,17 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.io import limits, names, text
-from dgs.io.delimited import read_delimited
-from dgs.io.edge_tables import from_table, meaning_of
+from dgs.io import limits, text
 from dgs.io.edges import EdgeSource, cut
 from dgs.io.formats.counted import node_numbers
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.nodes import attach_nodes
 from dgs.io.options import ReadOptions, TextOptions
 from dgs.io.paths import Location
-from dgs.io.table import Table
-from dgs.io.tables import in_memory
+from dgs.io.tables import aliases
+from dgs.io.tables.delimited import read_delimited
+from dgs.io.tables.edge_columns import from_table, meaning_of
+from dgs.io.tables.source import in_memory
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS, weighted
 
 _BARE = TextOptions(header=False, delimiter=" ")
@@ -102,7 +103,7 @@ def from_adjacency(table: Table, options: ReadOptions) -> EdgeSource:
         (ids,) = table.ids(columns.pop(0))
     elif rows != len(columns):
         raise InputError(f"{table.name} has {rows:,} rows of {len(columns):,} cells, but an adjacency matrix is square")
-    elif all(map(names.is_unnamed, columns)):
+    elif all(map(aliases.is_unnamed, columns)):
         ids = pa.array(np.arange(rows))
     else:
         (ids,) = Table(table.name, pa.table({"node": columns}), from_text=True).ids("node")

@@ -15,7 +15,7 @@ from dgs.io.nodes import node_table
 from dgs.io.numbers import first_true
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
-from dgs.io.table import Table
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS, in_parallel
 
 Rows = list[tuple[int, list[str]]]  # each row's line and its words

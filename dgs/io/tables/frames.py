@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.io.ids import ids_from_objects
-from dgs.io.table import Table, headings
+from dgs.io.tables.table import Table, headings
 
 
 def comes_from(value: object, package: str) -> bool:
@@ -60,7 +60,7 @@ def to_arrow(values: Any, name: str) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class Partition:
+class DaskPartition:
     """One partition of a Dask table, computed by whoever reads it."""
 
     name: str
@@ -70,7 +70,7 @@ class Partition:
         return from_object(pickle.loads(self.recipe).compute(scheduler="synchronous"), self.name).read(columns)
 
 
-def open_partitions(frame: Any, name: str) -> tuple[Table, list[Partition], int] | None:
+def open_partitions(frame: Any, name: str) -> tuple[Table, list[DaskPartition], int] | None:
     """The columns, partitions and row count; None if partitions depend on each other or live on a cluster."""
     import cloudpickle
     from dask.delayed import Delayed
@@ -83,6 +83,6 @@ def open_partitions(frame: Any, name: str) -> tuple[Table, list[Partition], int]
         return None
     recipes = [Delayed(part.key, cull(tasks, [part.key])[0]) for part in delayed]
     partitions = [
-        Partition(f"{name}, partition {index}", cloudpickle.dumps(part)) for index, part in enumerate(recipes)
+        DaskPartition(f"{name}, partition {index}", cloudpickle.dumps(part)) for index, part in enumerate(recipes)
     ]
     return from_object(frame._meta.reset_index(drop=frame._meta.index.name is None), name), partitions, len(frame)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from dgs.io import names
 from dgs.io.numbers import MISSING, is_number
+from dgs.io.tables import aliases
 from dgs.io.times import is_date
 
 _TITLE_LINES = 30
@@ -26,8 +26,8 @@ class Row:
         return max((index + 1 for index, cell in enumerate(self.cells) if cell), default=0)
 
     @cached_property
-    def usual_names(self) -> int:
-        return sum(map(names.is_usual, self.cells[:_TELLING_CELLS]))
+    def known_names(self) -> int:
+        return sum(map(aliases.is_known, self.cells[:_TELLING_CELLS]))
 
     @cached_property
     def numbers(self) -> list[str]:
@@ -42,7 +42,7 @@ def find_start(rows: list[Row], width: int, header: bool | None, edges: bool) ->
     if header is not False:
         for index, row in enumerate(rows[:_TITLE_LINES]):
             needed = 1 if not edges and (index <= start or _stands_apart(rows, index)) else 2
-            if len(row.cells) >= width - 1 and _has_usual_names(row, needed) and _may_head(rows, start, index):
+            if len(row.cells) >= width - 1 and _has_known_names(row, needed) and _may_head(rows, start, index):
                 return index, True
         if header or _stands_over_numbers(rows[start], rows[start + 1 :], edges):
             return start, True
@@ -60,13 +60,13 @@ def _is_title(row: Row, following: Row, width: int) -> bool:
     return row.width > width or len(row.cells) < following.width or (row.width == 1 < width)
 
 
-def _has_usual_names(row: Row, needed: int) -> bool:
-    if min(row.usual_names, needed) < min(needed, len(row.cells)) or row.filled < min(2, len(row.cells)):
+def _has_known_names(row: Row, needed: int) -> bool:
+    if min(row.known_names, needed) < min(needed, len(row.cells)) or row.filled < min(2, len(row.cells)):
         return False
     if not row.numbers:
         return True
     # Numbers in a header are node ids or times. One number beside one letter is more likely a reading.
-    keyed = any(names.matches(cell, names.KEY) for cell in row.cells[:_TELLING_CELLS] + row.cells[-1:])
+    keyed = any(aliases.matches(cell, aliases.KEY) for cell in row.cells[:_TELLING_CELLS] + row.cells[-1:])
     return needed == 1 and keyed and (len(row.numbers) > 1 or len(row.cells[0]) > 1)
 
 
@@ -75,9 +75,9 @@ def _may_head(rows: list[Row], start: int, index: int) -> bool:
     row = rows[index]
     for later in range(index + 1, min(index + 7, len(rows))):
         rival = rows[later]
-        comparable = rival.cells != row.cells and len(rival.cells) >= len(row.cells) and _has_usual_names(rival, 1)
-        rank = (rival.usual_names, rival.filled, _stands_apart(rows, later))
-        if comparable and rank > (row.usual_names, row.filled, False) and _may_head(rows, start, later):
+        comparable = rival.cells != row.cells and len(rival.cells) >= len(row.cells) and _has_known_names(rival, 1)
+        rank = (rival.known_names, rival.filled, _stands_apart(rows, later))
+        if comparable and rank > (row.known_names, row.filled, False) and _may_head(rows, start, later):
             return False
     ids = {cell for other in rows[index + 1 :] if other.cells != row.cells for cell in other.cells[:2] if cell}
     if index <= start or _stands_apart(rows, index):

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from dgs.core.errors import InputError
-from dgs.io.table import Table
+from dgs.io.tables.table import Table
 
 
 def blank_lines(text: bytes, starts: bytes, pattern: bytes = b"") -> bytes:

@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.io.edge_tables import meaning_of, weight_by_name
 from dgs.io.edges import EdgeSource, cut
-from dgs.io.frames import to_arrow
+from dgs.io.formats.matrices import from_matrix
 from dgs.io.ids import ids_from_objects
-from dgs.io.matrices import from_matrix
 from dgs.io.nodes import node_table
 from dgs.io.options import ReadOptions
-from dgs.io.table import Table
+from dgs.io.tables.edge_columns import meaning_of, weight_by_name
+from dgs.io.tables.frames import to_arrow
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS, weighted
 
 

@@ -1,4 +1,4 @@
-"""Parquet files, opened by their metadata and read share by share."""
+"""Parquet files, opened by their metadata and read partition by partition."""
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgs.io.paths import Location
-from dgs.io.table import Table, headings
+from dgs.io.tables.table import Table, headings
 
-SHARE_ROWS = 1 << 20
+PARTITION_ROWS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class RowGroups:
 
 
 def open_files(files: Sequence[Location]) -> list[tuple[Table, list[RowGroups]]]:
-    """For each file, a table of its columns without rows, and its shares."""
+    """For each file, a table of its columns without rows, and its partitions."""
     with ThreadPoolExecutor(16) as pool:  # an object store answers slowly, but many requests at once
         return list(pool.map(_open_file, files))
 
@@ -43,11 +43,11 @@ def _open_file(location: Location) -> tuple[Table, list[RowGroups]]:
         parquet = pq.ParquetFile(file)
         schema, metadata = parquet.schema_arrow, parquet.metadata
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-    shares, start, first, rows = [], 0, 1, 0
+    partitions, start, first, rows = [], 0, 1, 0
     for stop, size in enumerate(sizes, 1):
         rows += size
-        if rows and (stop == len(sizes) or rows + sizes[stop] > SHARE_ROWS):
-            shares.append(RowGroups(location, range(start, stop), first, rows))
+        if rows and (stop == len(sizes) or rows + sizes[stop] > PARTITION_ROWS):
+            partitions.append(RowGroups(location, range(start, stop), first, rows))
             start, first, rows = stop, first + rows, 0
     empty = pa.Table.from_batches([], schema).rename_columns(headings(schema.names, location.name))
-    return Table(location.name, empty), shares
+    return Table(location.name, empty), partitions

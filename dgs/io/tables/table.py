@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
-from dgs.io import names
 from dgs.io.ids import id_type_of, ids_from_text, match_ids
 from dgs.io.numbers import is_text, to_numbers
+from dgs.io.tables import aliases
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Table:
     def find(self, *patterns: str) -> str | None:
         """The column that matches the earliest pattern. Two that match the same one are an error."""
         for pattern in patterns:
-            found = [column for column in self.columns if names.matches(column, pattern)]
+            found = [column for column in self.columns if aliases.matches(column, pattern)]
             if len(found) > 1:
                 raise InputError(f"{self.name}: the columns {listed(found)} seem to mean the same; rename all but one")
             if found:
@@ -115,7 +115,7 @@ class Table:
         return values
 
     def cell(self, row: int, column: str) -> str:
-        return f"{self.place(row)}, {column if names.is_unnamed(column) else f'column {column!r}'}"
+        return f"{self.place(row)}, {column if aliases.is_unnamed(column) else f'column {column!r}'}"
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:

@@ -42,7 +42,7 @@ def matches(name: str, pattern: str) -> bool:
     return re.fullmatch(pattern, re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name.casefold())) is not None
 
 
-def is_usual(name: str) -> bool:
+def is_known(name: str) -> bool:
     return matches(name, _ANY)
 
 

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgs.core.errors import InputError
-from dgs.io import frames, parquet, text
-from dgs.io.delimited import read_delimited
+from dgs.io import text
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path, list_files
-from dgs.io.table import Table, headings, listed
+from dgs.io.tables import frames, parquet
+from dgs.io.tables.delimited import read_delimited
+from dgs.io.tables.table import Table, headings, listed
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 _FOREIGN = {b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x89HDF": "an HDF5 file", b"MATLAB": "a MATLAB file"}
@@ -24,8 +25,8 @@ _FOREIGN |= {
 }
 
 
-class Share(Protocol):
-    """Some rows of a table, which any member can read. It pickles."""
+class Partition(Protocol):
+    """Some rows of a table, which any worker can read. It pickles."""
 
     def read(self, columns: Sequence[str]) -> Table: ...
 
@@ -34,7 +35,7 @@ class Share(Protocol):
 class TableSource:
     format: str
     heads: list[Table]  # one for each file, with its column types; without rows unless the table is in memory
-    shares: Sequence[Share]
+    partitions: Sequence[Partition]
     rows: int
 
     @property
@@ -43,7 +44,7 @@ class TableSource:
 
     @property
     def in_memory(self) -> bool:
-        return self.shares == self.heads
+        return self.partitions == self.heads
 
     def types(self, *columns: str) -> list[pa.DataType]:
         return [head.data[column].type for head in self.heads for column in columns]
@@ -52,7 +53,9 @@ class TableSource:
         return (
             self.head
             if self.in_memory
-            else _join([share.read(self.head.columns) for share in self.shares] or self.heads, self.head.name)
+            else _join(
+                [partition.read(self.head.columns) for partition in self.partitions] or self.heads, self.head.name
+            )
         )
 
 
@@ -80,13 +83,13 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
     parts = f", {len(files)} parts" if len(files) > 1 else ""
     if text.magic(files[0]).startswith(b"PAR1"):
         opened_files = parquet.open_files(files)
-        heads = _alike([head for head, shares in opened_files if shares] or [opened_files[0][0]])
-        shares = [share for _, shares in opened_files for share in shares]
+        heads = _alike([head for head, partitions in opened_files if partitions] or [opened_files[0][0]])
+        partitions = [partition for _, partitions in opened_files for partition in partitions]
         return TableSource(
             f"Parquet{parts}",
             [replace(heads[0], name=location.name), *heads[1:]],
-            shares,
-            sum(share.rows for share in shares),
+            partitions,
+            sum(partition.rows for partition in partitions),
         )
     table = _join(_alike([_read_file(file, options, edges) for file in files]), location.name)
     if not table.from_text:

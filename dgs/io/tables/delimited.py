@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.io import names
-from dgs.io.cells import blank_lines, single_spaced, split_cells
-from dgs.io.header import Row, find_start
 from dgs.io.numbers import is_number
 from dgs.io.options import TextOptions
-from dgs.io.table import Table, headings
+from dgs.io.tables import aliases
+from dgs.io.tables.cells import blank_lines, single_spaced, split_cells
+from dgs.io.tables.header import Row, find_start
+from dgs.io.tables.table import Table, headings
 from dgs.io.text import from_line
 from dgs.io.times import is_date
 
@@ -129,7 +129,7 @@ def _commented_header(comment: str, delimiter: str, width: int) -> list[str]:
     """Column names in the comment just above the table, as SNAP and NumPy write them."""
     for separator in (delimiter, " ", ","):
         row = Row(0, _split(comment.lstrip("#% \t"), separator))
-        if len(row.cells) == width and row.usual_names >= 2:
+        if len(row.cells) == width and row.known_names >= 2:
             return row.cells
     return []
 
@@ -137,7 +137,9 @@ def _commented_header(comment: str, delimiter: str, width: int) -> list[str]:
 def _tidy(table: Table) -> Table:
     """Drop columns with neither name nor content, and repeats of the header. Refuse a row of totals."""
     rows = len(table.data)
-    used = [column for column in table.columns if not names.is_unnamed(column) or table.data[column].null_count < rows]
+    used = [
+        column for column in table.columns if not aliases.is_unnamed(column) or table.data[column].null_count < rows
+    ]
     if not used:
         raise InputError(f"{table.name} is empty: it has no rows")
     table = table.read(used)

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.io import names
 from dgs.io.edges import Edges, EdgeSource, cut
 from dgs.io.ids import TEXT, id_type_of, match_ids
 from dgs.io.options import ReadOptions
-from dgs.io.table import Table, listed
-from dgs.io.tables import Share, TableSource
+from dgs.io.tables import aliases
+from dgs.io.tables.source import Partition, TableSource
+from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, weighted
 
 
@@ -35,13 +35,13 @@ class EdgeColumns:
 
 @dataclass(frozen=True, eq=False)
 class TablePiece:
-    share: Share
+    partition: Partition
     columns: EdgeColumns
     id_type: pa.DataType
 
     def read(self) -> Edges:
         wanted = [self.columns.src, self.columns.dst, self.columns.weight]
-        return self.columns.edges(self.share.read([column for column in wanted if column]), self.id_type)
+        return self.columns.edges(self.partition.read([column for column in wanted if column]), self.id_type)
 
 
 def from_table(source: TableSource, options: ReadOptions) -> EdgeSource:
@@ -63,7 +63,7 @@ def from_table(source: TableSource, options: ReadOptions) -> EdgeSource:
             _check_counts(table, edges)
         return cut(table.name, edges, understood)
     id_type = id_type_of(source.types(columns.src, columns.dst), table.name)
-    pieces = [TablePiece(share, columns, id_type) for share in source.shares]
+    pieces = [TablePiece(partition, columns, id_type) for partition in source.partitions]
     return EdgeSource(table.name, pieces, id_type, source.rows, None, understood)
 
 
@@ -98,7 +98,9 @@ def _check_counts(table: Table, edges: Edges) -> None:
 
 def named_ends(table: Table) -> tuple[str, str] | None:
     """The two columns whose names say that they are the ends of an edge."""
-    src, dst = ([column for column in table.columns if names.matches(column, side)] for side in (names.SRC, names.DST))
+    src, dst = (
+        [column for column in table.columns if aliases.matches(column, side)] for side in (aliases.SRC, aliases.DST)
+    )
     for sides in ((src, dst), _twins(table.columns)):
         if len(sides[0]) == len(sides[1]) == 1:
             return sides[0][0], sides[1][0]
@@ -113,9 +115,9 @@ def _twins(columns: list[str]) -> tuple[list[str], list[str]]:
     """Names that differ only in a word for the direction, like `from_city` and `to_city`."""
     src, dst = (
         {match[2]: column for column in columns if (match := re.fullmatch(f"({words})(.+)", column.casefold()))}
-        for words in (names.FROM_WORDS, "destination|" + names.TO_WORDS)
+        for words in (aliases.FROM_WORDS, "destination|" + aliases.TO_WORDS)
     )
-    rests = [rest for rest in src if rest in dst and not names.matches(rest, "|".join([*names.TIME, names.AXES]))]
+    rests = [rest for rest in src if rest in dst and not aliases.matches(rest, "|".join([*aliases.TIME, aliases.AXES]))]
     return [src[rest] for rest in rests], [dst[rest] for rest in rests]
 
 
@@ -133,7 +135,7 @@ def _choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
 
 
 def meaning_of(column: str) -> str:
-    return "distance" if names.matches(column, names.DISTANCE) else "similarity"
+    return "distance" if aliases.matches(column, aliases.DISTANCE) else "similarity"
 
 
 def _choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tuple[str, str]:
@@ -145,9 +147,9 @@ def _choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tupl
     if ends is None:
         rest = [column for column in table.columns if column != weight]
         if table.has_header:
-            rest = [column for column in rest if not names.is_unnamed(column)]
-            weights = "|".join([names.WEIGHT, names.SIMILARITY, names.DISTANCE])
-            rest = [column for column in rest if not names.matches(column, weights)]
+            rest = [column for column in rest if not aliases.is_unnamed(column)]
+            weights = "|".join([aliases.WEIGHT, aliases.SIMILARITY, aliases.DISTANCE])
+            rest = [column for column in rest if not aliases.matches(column, weights)]
         if len(rest) == 2 or (len(rest) > 2 and (not table.has_header or rest == ["0", "1", "2"])):
             ends = rest[0], rest[1]
     if ends is None:
@@ -160,8 +162,8 @@ def _choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tupl
 
 
 def weight_by_name(candidates: list[str], name: str) -> str | None:
-    for pattern in (names.WEIGHT, f"{names.SIMILARITY}|{names.DISTANCE}"):
-        found = [column for column in candidates if names.matches(column, pattern)]
+    for pattern in (aliases.WEIGHT, f"{aliases.SIMILARITY}|{aliases.DISTANCE}"):
+        found = [column for column in candidates if aliases.matches(column, pattern)]
         if len(found) > 1:
             raise InputError(
                 f"{name}: any of {listed(found)} could be the weight; give --weight-column or --weights none"
@@ -172,13 +174,13 @@ def weight_by_name(candidates: list[str], name: str) -> str | None:
 
 
 def _choose_weight(table: Table, rest: list[str], options: ReadOptions) -> str | None:
-    rest = [column for column in rest if not (table.has_header and names.is_unnamed(column))]
+    rest = [column for column in rest if not (table.has_header and aliases.is_unnamed(column))]
     if table.has_header and rest != ["2"]:  # 0, 1, 2 are the default labels of pandas, not names
         if found := weight_by_name(rest, table.name):
             return found
         if options.weights is None:
-            labels = f"{names.KEY}|key|index|edgeid"
-            rest = [column for column in rest if not names.matches(column, labels)]
+            labels = f"{aliases.KEY}|key|index|edgeid"
+            rest = [column for column in rest if not aliases.matches(column, labels)]
             if numeric := [column for column in rest if _holds_numbers(table, column)]:
                 warn(f"{table.name}: every edge counts 1; to weight them by {listed(numeric, 3)}, give --weight-column")
             return None

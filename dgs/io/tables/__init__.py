@@ -1,0 +1,1 @@
+"""Tables from any source, and the guessing of their dialect, header and layout."""
