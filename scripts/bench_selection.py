@@ -20,10 +20,10 @@ from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, Blocks, chunks
 from dgs.parallel.threads import ThreadGroup
-from dgs.selection.build import build_problem
-from dgs.selection.select import complete_picks
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral.certificate import lower_bound
+from dgs.selection.spectral.problem import build_problem
+from dgs.selection.spectral.select import complete_picks
 from dgs.store.run import read_blocks, read_record
 
 TEXTBOOK_ROUNDS = 12

@@ -18,10 +18,10 @@ from dgs.models.spectral.priors import smooth_prior
 from dgs.models.spectral.snapshots import load_history, snapshots_of
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, Blocks, chunks
-from dgs.selection.build import build_problem
-from dgs.selection.select import UNCONSTRAINED, complete_picks
-from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.selection.target import NodeError
+from dgs.selection.settings import UNCONSTRAINED, Constraints, SelectionSettings
+from dgs.selection.spectral.problem import build_problem
+from dgs.selection.spectral.select import complete_picks
+from dgs.selection.spectral.target import NodeError
 
 _RANDOM_PLACEMENTS = 5
 
@@ -77,10 +77,12 @@ def _trial(
     random = generator(settings.seed, "placement", len(picks))
     placements = (random.choice(blocks.nodes, len(picks), replace=False) for _ in range(_RANDOM_PLACEMENTS))
     random_squares = np.mean([_test(blocks, model, rows, times, coverage=False)[0] for rows in placements])
+    predicted = NodeError(problem, model).of(picks)
+    problem.release()
     return {
         "rmse": math.sqrt(squares / known),
         "random_rmse": math.sqrt(random_squares / known),
-        "predicted_rmse": NodeError(problem, model).of(picks),
+        "predicted_rmse": predicted,
         "coverage": float(covered / unmeasured) if unmeasured else 1.0,
     }
 
@@ -116,5 +118,4 @@ def _keep_basis(block: Block) -> int:
 
 
 def _restore_basis(block: Block, k: int) -> None:
-    block.scratch.pop("selection", None)
     block.u, block.columns = np.ascontiguousarray(block.scratch["graph basis"][:, :k]), {}

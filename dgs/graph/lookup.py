@@ -1,5 +1,6 @@
 """From the user's node ids to rows, and back."""
 
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,8 +26,8 @@ class NodeValues(Protocol):
 def rows_of(blocks: Blocks, ids: pa.Array) -> np.ndarray:
     """The row of each id, or -1. The text "7" finds the integer 7, and the other way round."""
     rows = np.full(len(ids), -1, dtype=np.int64)
-    for places, found in blocks.workers.run(_find, ids):
-        rows[places] = found
+    for indices, found in blocks.workers.run(_find, ids):
+        rows[indices] = found
     return rows
 
 
@@ -35,13 +36,13 @@ def ids_of(blocks: Blocks, rows: np.ndarray) -> pa.Array:
     return pa.concat_arrays(blocks.map(_ids_at, rows[order])).take(np.argsort(order))
 
 
-def known_rows(blocks: Blocks, ids: pa.Array | None, flag: str) -> np.ndarray:
+def known_rows(blocks: Blocks, ids: pa.Array | None, what: str) -> np.ndarray:
     """The distinct rows of ids that must all be nodes, in the order given."""
     if ids is None or len(ids) == 0:
         return np.empty(0, dtype=np.int64)
     rows = rows_of(blocks, ids)
     if (rows < 0).any():
-        raise InputError(f"{flag} names ids that are not in the graph: {format_list(ids.filter(rows < 0))}.")
+        raise InputError(f"{what} names ids that are not in the graph: {format_list(ids.filter(rows < 0))}.")
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
@@ -54,34 +55,50 @@ def matched_rows(blocks: Blocks, ids: pa.Array, what: str) -> np.ndarray:
         raise InputError(
             f"No id in {what} is in the graph: it has {format_list(ids)}, and the graph has {format_list(example)}."
         )
-    counts = np.bincount(rows + 1)
-    counts[0] = 0
-    if counts.max() > 1:
-        raise InputError(f"Nodes appear twice in {what}: {format_list(ids.filter(counts[rows + 1] > 1).unique())}.")
+    distinct, counts = np.unique(rows[rows >= 0], return_counts=True)
+    if len(repeated := distinct[counts > 1]):
+        raise InputError(f"Nodes appear twice in {what}: {format_list(ids.filter(np.isin(rows, repeated)).unique())}.")
     if len(unknown):
         warn(f"Ids in {what} that are not in the graph were left out: {format_list(unknown)}. Check their spelling.")
     return rows
 
 
-def numbers(table: NodeValues, flag: str, *, zero: bool) -> np.ndarray:
+def numbers(table: NodeValues, what: str, *, zero: bool) -> np.ndarray:
     """The table's values, which must be positive or, if allowed, zero. NaN stands for a node that is not listed."""
     values = np.asarray(table.values, dtype=float)
     bad = np.isinf(values) | (values < 0 if zero else values <= 0)
     if bad.any():
         first, rule = int(bad.argmax()), "zero or more" if zero else "positive"
         raise InputError(
-            f"{flag} gives {values[first]:g} for node {table.ids[first]}. Values must be finite and {rule}."
+            f"{what} gives {values[first]:g} for node {table.ids[first]}. Values must be finite and {rule}."
         )
     return values
 
 
-def by_block(blocks: Blocks, ids: pa.Array, values: np.ndarray, flag: str, default: float) -> list[np.ndarray]:
-    """Each block's vector of the values, with `default` for the nodes that have none."""
-    rows = matched_rows(blocks, ids, flag)
+@dataclass(frozen=True, eq=False)
+class BlockValues:
+    """The lines of a per-node table that fall in one block."""
+
+    indices: np.ndarray
+    values: np.ndarray
+
+    def dense(self, block: Block, default: float) -> np.ndarray:
+        vector = np.full(len(block), default, dtype=self.values.dtype)
+        vector[self.indices] = self.values
+        return vector
+
+
+def by_block(blocks: Blocks, ids: pa.Array, values: np.ndarray, what: str) -> list[BlockValues]:
+    """A table's values for each block. NaN counts as not listed."""
+    rows = matched_rows(blocks, ids, what)
     listed = (rows >= 0) & ~np.isnan(values)
-    spread = np.full(blocks.nodes, default, dtype=values.dtype)
-    spread[rows[listed]] = values[listed]
-    return np.split(spread, blocks.partition.starts[1:-1])
+    return split_by_block(blocks, rows[listed], values[listed])
+
+
+def split_by_block(blocks: Blocks, rows: np.ndarray, values: np.ndarray) -> list[BlockValues]:
+    order, starts = np.argsort(rows), blocks.partition.starts
+    parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
+    return [BlockValues(rows[part] - start, values[part]) for part, start in zip(parts, starts[:-1], strict=True)]
 
 
 def local_indices(block: Block, rows: np.ndarray) -> np.ndarray:
@@ -102,5 +119,5 @@ def _find(comm: Communicator, ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         held, ids = held.cast(pa.large_string()), ids.cast(pa.large_string())
     near = pc.indices_nonzero(pc.is_in(held, value_set=ids))  # hashes the list, which is mostly the shorter side
     found = near.take(pc.index_in(ids, value_set=held.take(near)))
-    places = pc.indices_nonzero(found.is_valid()).to_numpy()
-    return places, found.drop_null().to_numpy().astype(np.int64) + blocks[0].start
+    indices = pc.indices_nonzero(found.is_valid()).to_numpy()
+    return indices, found.drop_null().to_numpy().astype(np.int64) + blocks[0].start

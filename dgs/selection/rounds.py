@@ -1,73 +1,81 @@
-"""One pick a round, for methods in which every block offers its best node. The last pick rides with the next call."""
+"""One pick a round under the constraints: each block reports its best feasible node, and the driver takes the best.
 
+What a pick rules out reaches the blocks with the next round's call, so a round is one call.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from dgs.core.progress import progress
+from dgs.core.progress import progress_bar
 from dgs.graph.lookup import local_indices
 from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem, share_of
-from dgs.selection.rules import Rules
-from dgs.selection.spectral.candidates import Candidates, best
+from dgs.selection.constraints import FeasibleSet
+from dgs.selection.nodes import Nodes, argmax, selection_of
 
-Offer = tuple[float, Candidates] | None  # a block's best node and its merit
+AnyNodes = TypeVar("AnyNodes", bound=Nodes)
+Score = Callable[..., np.ndarray]  # (block, *arguments) -> a score for each of its nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Opening:
+class _Available:
+    mask: np.ndarray  # the eligible nodes that no pick has ruled out
+
+
+@dataclass(frozen=True, eq=False)
+class Feasibility:
     """What the blocks need to know which of their nodes the next pick may be."""
 
-    closed: np.ndarray | None  # the rows that the last pick ruled out; None in the first round
-    ceilings: np.ndarray | None
+    excluded: np.ndarray | None  # the rows that the last pick ruled out; None in the first round
+    cost_caps: np.ndarray | None
 
     def mask(self, block: Block) -> np.ndarray:
-        share = share_of(block)
-        if self.closed is None:
-            block.scratch["open"] = share.eligible.copy()
+        selection = selection_of(block)
+        if self.excluded is None:
+            available = selection.state.put(_Available(selection.eligible.copy())).mask
         else:
-            block.scratch["open"][local_indices(block, self.closed)] = False
-        if self.ceilings is None:
-            return block.scratch["open"]
-        return block.scratch["open"] & (share.nodes.cost <= self.ceilings[share.nodes.group])
+            available = selection.state[_Available].mask
+            available[local_indices(block, self.excluded)] = False
+        if self.cost_caps is None:
+            return available
+        return available & (selection.nodes.cost <= self.cost_caps[selection.nodes.group])
 
 
 class Rounds:
-    """The driver's record of the picks so far."""
+    """The driver's record of the picks so far, which begin with the required nodes."""
 
-    def __init__(self, problem: Problem, m: int) -> None:
-        self.problem, self.m = problem, m
-        self.rows, self._cost, self._group = problem.required.rows, problem.required.cost, problem.required.group
-        self._closed: np.ndarray | None = None
+    def __init__(self, feasible: FeasibleSet, m: int) -> None:
+        self.feasible, self.m = feasible, m
+        self.rows, self._cost, self._group = feasible.required.rows, feasible.required.cost, feasible.required.group
+        self._excluded: np.ndarray | None = None
 
-    @property
-    def full(self) -> bool:
-        return len(self.rows) >= self.m
+    def __iter__(self) -> Iterator[Feasibility]:
+        """Go on until there are m picks. A round need not take one."""
+        with progress_bar("picking", self.m - len(self.rows)) as bar:
+            while (count := len(self.rows)) < self.m:
+                yield self.feasibility()
+                bar.advance(len(self.rows) - count)
 
-    def opening(self) -> Opening:
-        rules = self.problem.rules
-        return Opening(
-            self._closed, rules.ceilings(self.rows, self._cost, self._group, self.m) if rules.binding else None
-        )
+    def feasibility(self) -> Feasibility:
+        limits = self.feasible.limits
+        caps = limits.cost_caps(self.rows, self._cost, self._group, self.m) if limits.binding else None
+        return Feasibility(self._excluded, caps)
 
-    def take(self, pick: Candidates) -> None:
+    def take(self, pick: Nodes) -> None:
         self.rows = np.append(self.rows, pick.rows)
         self._cost, self._group = np.append(self._cost, pick.cost), np.append(self._group, pick.group)
-        self._closed = self.problem.spacing.near(pick.rows[0])
-        if len(self.rows) % max(1, 10**10 // (self.problem.blocks.nodes * pick.u.shape[1])) == 0:
-            progress(f"picked {len(self.rows):,} nodes")
+        self._excluded = self.feasible.spacing.near(pick.rows[0])
 
 
-def offer(nodes: Candidates, merits: np.ndarray) -> Offer:
-    place = best(merits, nodes.sorted_index)
-    return None if place is None else (float(merits[place]), nodes[[place]])
+def block_argmax(nodes: AnyNodes, scores: np.ndarray) -> tuple[float, AnyNodes] | None:
+    """The highest score and its node, unless all are -inf."""
+    index = argmax(scores, nodes.sorted_index)
+    return None if index is None else (float(scores[index]), nodes[[index]])
 
 
-def winner(offers: list[Offer]) -> Offer:
-    made = [offer for offer in offers if offer]
-    place = best(np.array([merit for merit, _ in made]), np.array([node.sorted_index[0] for _, node in made]))
-    return None if place is None else made[place]
-
-
-def merits_of(rules: Rules, nodes: Candidates, reach: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    return rules.merits(reach / (nodes.noise + np.maximum(variance, 0)), nodes.cost)
+def global_argmax(maxima: list[tuple[float, AnyNodes] | None]) -> tuple[float, AnyNodes] | None:
+    found = [maximum for maximum in maxima if maximum]
+    index = argmax(np.array([score for score, _ in found]), np.array([node.sorted_index[0] for _, node in found]))
+    return None if index is None else found[index]

@@ -39,16 +39,19 @@ class Constraints:
 
     def __post_init__(self) -> None:
         if self.budget is not None and self.cost is None:
-            raise InputError("--budget needs --cost, a table with each node's cost.")
+            raise InputError("`budget` needs `cost`, a table with each node's cost.")
         if self.budget is not None and not 0 <= self.budget < math.inf:
-            raise InputError(f"--budget must be a finite number, zero or more, not {self.budget}.")
+            raise InputError(f"`budget` must be a finite number, zero or more, not {self.budget}.")
         if bool(self.quotas) != (self.groups is not None):
-            raise InputError("--groups and --quota go together: one gives each node's group, the other the limits.")
+            raise InputError("`groups` and `quota` go together: one gives each node's group, the other the limits.")
         for label, (least, most) in self.quotas.items():
             if least < 0 or (most is not None and most < least):
-                raise InputError(f"--quota {label}={least}:{most} is impossible: it needs 0 <= least <= most.")
+                raise InputError(f"`quota` {label}={least}:{most} is impossible: it needs 0 <= least <= most.")
         if self.spacing < 1:
-            raise InputError(f"--spacing is the least number of hops between picks: 1 or more, not {self.spacing}.")
+            raise InputError(f"`spacing` is the least number of hops between picks: 1 or more, not {self.spacing}.")
+
+
+UNCONSTRAINED = Constraints()
 
 
 @dataclass(frozen=True)
@@ -61,27 +64,27 @@ class SelectionSettings:
 
     def __post_init__(self) -> None:
         if self.m is not None and self.m < 1:
-            raise InputError(f"-m must be 1 or more, not {self.m}.")
+            raise InputError(f"`m` must be 1 or more, not {self.m}.")
         if self.target_error is not None and not 0 < self.target_error < math.inf:
-            raise InputError(f"--target-error must be a positive number, not {self.target_error}.")
+            raise InputError(f"`target_error` must be a positive number, not {self.target_error}.")
         if self.method not in METHODS:
-            raise InputError(f"There is no --method {self.method}. Choose from {', '.join(METHODS)}.")
+            raise InputError(f"There is no `method` {self.method}. Choose from {', '.join(METHODS)}.")
         if not 0 <= self.epsilon < 1:  # e^-m rounds to 0 from m = 746
-            raise InputError(f"--epsilon must be at least 0 and below 1, not {self.epsilon}.")
+            raise InputError(f"`epsilon` must be at least 0 and below 1, not {self.epsilon}.")
         if self.seed < 0:
-            raise InputError(f"--seed must be 0 or more, not {self.seed}.")
+            raise InputError(f"`seed` must be 0 or more, not {self.seed}.")
 
     def check_basis(self, k: int) -> None:
         if self.method == "iterative" and self.m is not None and self.m < k:
             raise InputError(
-                f"--method iterative needs a pick for each basis vector: -m is {self.m:,}, and there are {k:,}"
-                " (--history adds its own). Raise -m, lower -k, or use --method auto."
+                f"`method` iterative needs a pick for each basis vector: `m` is {self.m:,}, and there are {k:,}"
+                " (`history` adds its own). Raise `m`, lower `k`, or use `method` auto."
             )
 
     def check(self, nodes: int, constraints: Constraints) -> None:
         """The checks that need no basis."""
         limited = self.target_error is not None or constraints.budget is not None
         if self.m is None and not limited:
-            raise InputError("Say how many nodes to pick: give -m, --target-error or --budget.")
+            raise InputError("Say how many nodes to pick: give `m`, `target_error` or `budget`.")
         if self.m is not None and self.m > nodes and not limited:
-            raise InputError(f"-m {self.m} asks for more nodes than the graph's {nodes:,}. Lower -m.")
+            raise InputError(f"`m` {self.m} asks for more nodes than the graph's {nodes:,}. Lower `m`.")

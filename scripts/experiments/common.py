@@ -14,9 +14,9 @@ from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, Blocks
 from dgs.parallel.partition import RowPartition
 from dgs.parallel.threads import ThreadGroup
-from dgs.selection.build import build_problem
-from dgs.selection.select import run_method
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral.problem import build_problem
+from dgs.selection.spectral.select import run_method
 
 RANDOM = ("uniform", "leverage", "optimal-random")
 RANDOMIZED = ("randomized 0.1", "randomized 0.01")  # with its ε
@@ -96,7 +96,7 @@ class Bench:
 
     def lmmse(self, rows: np.ndarray, readings: np.ndarray) -> np.ndarray:
         posterior = self.problem.after(self.problem.fetch(rows))
-        return self.u @ posterior.times(self.u[rows].T @ readings / self.noise)
+        return self.u @ posterior.matvec(self.u[rows].T @ readings / self.noise)
 
     def least_squares(self, rows: np.ndarray, readings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, of least norm where the readings leave it open, and the singular values of U_S."""

@@ -48,9 +48,9 @@ def test_updates_match_the_inverse_of_the_information():
     root, u, noise = random.normal(size=(4, 4)), random.normal(size=(3, 4)), np.array([0.1, 0.2, 0.3])
     expected = np.linalg.inv(np.linalg.inv(root @ root.T) + u[:2].T @ (u[:2] / noise[:2, None]))
     prior = CoefficientPosterior(root)
-    stepwise, undone = prior.plus(u[0], 0.1).plus(u[1], 0.2), prior.given(u, noise).plus(u[2], -0.3)
-    for posterior in (prior.given(u[:2], noise[:2]), stepwise, undone):
-        np.testing.assert_allclose(posterior.root @ posterior.root.T, expected, atol=1e-10)
+    stepwise, undone = prior.update(u[0], 0.1).update(u[1], 0.2), prior.condition(u, noise).update(u[2], -0.3)
+    for posterior in (prior.condition(u[:2], noise[:2]), stepwise, undone):
+        np.testing.assert_allclose(posterior.factor @ posterior.factor.T, expected, atol=1e-10)
 
 
 def test_a_model_survives_json_and_unlisted_nodes_get_the_common_noise():

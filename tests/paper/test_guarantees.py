@@ -11,9 +11,9 @@ from scipy.stats import binom
 
 import dgs
 from dgs.graph import gallery
-from dgs.selection.build import build_problem
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral import guarantees
+from dgs.selection.spectral.problem import build_problem
 from dgs.selection.spectral.randomized import randomized
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared
 

@@ -10,9 +10,10 @@ import scipy.optimize
 
 from dgs import DgsWarning, InputError
 from dgs.graph import gallery
-from dgs.selection.build import build_problem
-from dgs.selection.select import run_method, select
+from dgs.selection.select import select
 from dgs.selection.settings import METHODS, SPANNING, Constraints, SelectionSettings
+from dgs.selection.spectral.problem import build_problem
+from dgs.selection.spectral.select import run_method
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared, random_basis
 from tests.simulated import SimulatedGroup
 

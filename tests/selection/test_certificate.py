@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from dgs.selection.build import build_problem
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral.certificate import lower_bound
-from dgs.selection.spectral.dual_ascent import Tuner
+from dgs.selection.spectral.dual_ascent import DualAscent
+from dgs.selection.spectral.problem import build_problem
 from dgs.selection.spectral.relaxation import Relaxation
 from tests.selection.cases import NODES, RandomCase
 from tests.selection.reference import per_node, prepared, random_basis
@@ -23,7 +23,7 @@ def test_the_bound_holds_when_it_starts_from_the_worst_picks(seed):
     case = RandomCase(seed)
     problem, sets = build_problem(*case.arguments()), case.allowed_sets()
     worst = sorted(max(sets, key=case.error), key=lambda row: row not in case.require)
-    assert 0 < lower_bound(problem, problem.fetch(np.array(worst)), problem.limit) <= case.optimum() * (1 + 1e-9)
+    assert 0 < lower_bound(problem, problem.fetch(np.array(worst)), problem.most_picks) <= case.optimum() * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -33,10 +33,10 @@ def test_splits_hold_for_every_set_of_any_size(seed, rate):
     blocks, model, *_ = case.arguments()
     problem = build_problem(blocks, model, SelectionSettings(4), Constraints(importance=per_node(case.importance)))
     pool = problem.fetch(np.arange(NODES))
-    splits = Tuner(Relaxation(problem, 4, by_cost=False), pool, random.random(NODES)).tune(pool, 40, rate)
-    prices = splits.prices(pool.u, pool.noise)
+    splits = DualAscent(Relaxation(problem, 4, by_cost=False), pool, random.random(NODES)).ascend(pool, 40, rate)
+    coefficients = splits.coefficients(pool.u, pool.noise)
     for picks in (list(picks) for size in range(1, 8) for picks in itertools.combinations(range(NODES), size)):
-        assert splits.constant - prices[picks].sum() <= case.error(picks) * (1 + 1e-9)
+        assert splits.constant - coefficients[picks].sum() <= case.error(picks) * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("m", [7, 9, 11])

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import shortest_path
 from dgs.core.errors import InputError
 from dgs.graph import gallery
 from dgs.parallel.threads import ThreadGroup
-from dgs.selection.build import check_constraints
+from dgs.selection.constraints import check_constraints
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral import auto, certificate
@@ -74,25 +74,25 @@ COSTS = per_node(np.arange(1.0, 11))
 @pytest.mark.parametrize(
     ("m", "constraints", "message"),
     [
-        (3, {"require": [1, 2], "forbid": [2]}, "--require and --forbid both name 2"),
-        (1, {"require": [1, 2]}, "--require names 2 nodes, which count toward -m 1"),
+        (3, {"require": [1, 2], "forbid": [2]}, "`require` and `forbid` both name 2"),
+        (1, {"require": [1, 2]}, "`require` names 2 nodes, which count toward `m` 1"),
         (3, {"require": [1, 99]}, "not in the graph: 99"),
-        (9, {"forbid": [1, 2]}, "Under --forbid, only 8 nodes"),
-        (3, {"require": [1, 3], "spacing": 3}, "1 and 3, which are closer than --spacing 3"),
-        (5, {"spacing": 3}, "--spacing 3 conflicts with -m 5.*only 4 nodes"),
-        (3, {"require": [8], "cost": COSTS, "budget": 5}, "--require cost 9, more than --budget 5"),
-        (3, {"cost": COSTS, "budget": 0.5}, "Under --budget, no node"),
+        (9, {"forbid": [1, 2]}, "Under `forbid`, only 8 nodes"),
+        (3, {"require": [1, 3], "spacing": 3}, "1 and 3, which are closer than `spacing` 3"),
+        (5, {"spacing": 3}, "`spacing` 3 conflicts with `m` 5.*only 4 nodes"),
+        (3, {"require": [8], "cost": COSTS, "budget": 5}, "`require` cost 9, more than `budget` 5"),
+        (3, {"cost": COSTS, "budget": 0.5}, "Under `budget`, no node"),
         (3, {"cost": per_node([1.0] * 9), "budget": 5}, "no cost for 9"),
         (3, {"cost": per_node([-1.0] * 10), "budget": 5}, "-1 for node 0"),
-        (3, {"budget": 5}, "--budget needs --cost"),
-        (3, {"groups": HALVES, "quotas": {"*": (2, None)}}, "minimums need 4 nodes, more than -m 3"),
-        (3, {"groups": HALVES, "quotas": {"*": (0, 1)}}, "Under --quota, only 2 nodes"),
+        (3, {"budget": 5}, "`budget` needs `cost`"),
+        (3, {"groups": HALVES, "quotas": {"*": (2, None)}}, "minimums need 4 nodes, more than `m` 3"),
+        (3, {"groups": HALVES, "quotas": {"*": (0, 1)}}, "Under `quota`, only 2 nodes"),
         (7, {"groups": HALVES, "quotas": {"a": (6, 7)}}, "6 nodes of group a, but only 5"),
         (3, {"groups": HALVES, "quotas": {"c": (1, 1)}}, "names c, but the groups are a, b"),
         (3, {"groups": HALVES, "quotas": {"a": (0, 1)}, "require": [0, 1]}, "2 nodes of group a"),
-        (3, {"groups": HALVES, "quotas": {"b": (2, 2)}, "cost": COSTS, "budget": 12}, "--quota cost 13"),
-        (3, {"importance": per_node([0.0] * 10)}, "--importance is zero"),
-        (None, {}, "give -m, --target-error or --budget"),
+        (3, {"groups": HALVES, "quotas": {"b": (2, 2)}, "cost": COSTS, "budget": 12}, "`quota` cost 13"),
+        (3, {"importance": per_node([0.0] * 10)}, "`importance` is zero"),
+        (None, {}, "give `m`, `target_error` or `budget`"),
     ],
 )
 def test_a_conflict_is_named(m, constraints, message):
@@ -105,7 +105,7 @@ def test_a_conflict_is_named(m, constraints, message):
 def test_conflicts_are_found_before_there_is_a_basis():
     blocks = blocks_of(ThreadGroup(1), np.empty((10, 0)))
     check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), importance=COSTS))
-    with pytest.raises(InputError, match="--require cost 5"):
+    with pytest.raises(InputError, match="`require` cost 5"):
         check_constraints(blocks, SelectionSettings(2), Constraints(require=pa.array([4]), cost=COSTS, budget=1))
 
 
@@ -127,5 +127,5 @@ def test_the_error_at_a_node_counts_its_own_variance():
 
 @pytest.mark.parametrize(("settings", "m"), [({}, 10), ({}, None), ({"prior_variance": 9}, None)])
 def test_a_target_out_of_reach_is_refused(settings, m):
-    with pytest.raises(InputError, match="--target-error 0.001 is out of reach"):
+    with pytest.raises(InputError, match="`target_error` 0.001 is out of reach"):
         select(*prepared(random_basis(30, 3), **settings), SelectionSettings(m, target_error=0.001))

@@ -106,7 +106,7 @@ def test_a_path_with_forbidden_ends(method):
 def test_equal_gains_give_distinct_nodes(method):
     problem = prepared(waves(5, 1), eigenvalues=np.zeros(1), m=5)
     assert select(*problem, SelectionSettings(5, method=method)).ids.to_pylist() == [0, 1, 2, 3, 4]
-    with pytest.raises(InputError, match="-m 6 asks for more nodes than the graph's 5"):
+    with pytest.raises(InputError, match="`m` 6 asks for more nodes than the graph's 5"):
         select(*problem, SelectionSettings(6, method=method))
 
 

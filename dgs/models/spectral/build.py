@@ -4,7 +4,7 @@ import numpy as np
 
 from dgs.core.errors import warn
 from dgs.core.formatting import format_list
-from dgs.graph.lookup import by_block, ids_of, numbers
+from dgs.graph.lookup import BlockValues, by_block, ids_of, numbers
 from dgs.models.spectral.history import learn_model
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_prior
@@ -32,7 +32,7 @@ def build_model(
     noise = settings.noise_variance or NOISE_VARIANCE
     if settings.noise is not None:
         values = numbers(settings.noise, "--noise", zero=False)
-        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "--noise", noise))
+        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "--noise"), noise)
     with single_threaded_blas():
         if settings.history is not None:
             smooth = smooth_prior(blocks, eigenvalues, k, m)
@@ -59,8 +59,8 @@ def _reset(block: Block, k: int | None) -> int:
     return block.u.shape[1]
 
 
-def _set_noise(block: Block, noise: np.ndarray) -> None:
-    block.columns["noise"] = noise
+def _set_noise(block: Block, listed: BlockValues, default: float) -> None:
+    block.columns["noise"] = listed.dense(block, default)
 
 
 def _warn_if_localised(blocks: Blocks, k: int) -> None:

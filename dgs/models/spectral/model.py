@@ -66,14 +66,14 @@ class SpectralPosterior:
     rows: np.ndarray
 
     def variance(self, block: Block) -> np.ndarray:
-        variances = self.coefficients.forms(block.u)[1] + self.model.nugget_at(block)
+        variances = self.coefficients.quadratic_forms(block.u)[1] + self.model.nugget_at(block)
         if not self.model.bandlimited:  # a measured node returns its reading
             measured = local_indices(block, self.rows)
             variances[measured] = self.model.noise_at(block)[measured]
         return variances
 
     def gains(self, block: Block) -> np.ndarray:
-        numerator, variance = self.coefficients.forms(block.u)
+        numerator, variance = self.coefficients.quadratic_forms(block.u)
         return numerator / (self.model.residual_variance(block) + variance)
 
 
@@ -100,7 +100,7 @@ class SpectralModel(SpectralParameters):
     def condition(self, blocks: Blocks, rows: np.ndarray) -> SpectralPosterior:
         u, noise = blocks.at_rows(_design_rows, rows, self)
         with single_threaded_blas():
-            return SpectralPosterior(self, CoefficientPosterior(square_root(self.prior)).given(u, noise), rows)
+            return SpectralPosterior(self, CoefficientPosterior(square_root(self.prior)).condition(u, noise), rows)
 
     def mse_curve(self, blocks: Blocks, rows: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
         u, noise = blocks.at_rows(_design_rows, rows[: max(sizes, default=0)], self)
@@ -108,7 +108,7 @@ class SpectralModel(SpectralParameters):
         with single_threaded_blas():
             posterior = CoefficientPosterior(square_root(self.prior))
             for index in np.argsort(sizes):
-                posterior = posterior.given(u[start : sizes[index]], noise[start : sizes[index]])
+                posterior = posterior.condition(u[start : sizes[index]], noise[start : sizes[index]])
                 curve[index], start = posterior.mse, sizes[index]
         return curve
 

@@ -1,4 +1,7 @@
-"""The covariance of the coefficients after some readings, and the error that it stands for."""
+"""The posterior covariance Σ of the coefficients, in square-root form, and the gain in Tr(GΣ) from one more reading.
+
+The rank-one update is Potter's; see Bierman, "Factorization Methods for Discrete Sequential Estimation" (1977).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,96 +13,104 @@ from dgs.parallel.blocks import chunks
 
 @dataclass(frozen=True, eq=False)
 class CoefficientPosterior:
-    """Σ = root·rootᵀ. The square root keeps Σ positive where the noise is far below the signal."""
+    """Σ = factor·factorᵀ. The factor keeps Σ positive where the noise is far below the signal."""
 
-    root: np.ndarray
-    weight: np.ndarray | None = None  # G, where the nodes' errors do not count equally
+    factor: np.ndarray
+    weighting: np.ndarray | None = None  # G, where the nodes' errors do not count equally
 
-    def weigh(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors if self.weight is None else self.weight @ vectors
+    def apply_weighting(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors if self.weighting is None else self.weighting @ vectors
 
     @cached_property
     def mse(self) -> float:
         """Tr(GΣ)."""
-        return float(np.vdot(self.root, self.weigh(self.root)))
+        return float(np.vdot(self.factor, self.apply_weighting(self.factor)))
 
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        return self.root @ (self.root.T @ vectors)
+    def matvec(self, vectors: np.ndarray) -> np.ndarray:
+        return self.factor @ (self.factor.T @ vectors)
 
-    def given(self, u: np.ndarray, noise: np.ndarray) -> "CoefficientPosterior":
+    def condition(self, u: np.ndarray, noise: np.ndarray) -> "CoefficientPosterior":
         """After readings at the rows `u`, with variances `noise`."""
-        seen = (u @ self.root) / np.sqrt(noise)[:, None]
-        identity = np.eye(self.root.shape[1])
-        if np.vdot(seen, seen) < 1e6:
-            factor = np.linalg.cholesky(identity + seen.T @ seen).T
+        projected = (u @ self.factor) / np.sqrt(noise)[:, None]
+        identity = np.eye(self.factor.shape[1])
+        if np.vdot(projected, projected) < 1e6:
+            triangle = np.linalg.cholesky(identity + projected.T @ projected).T
         else:  # the product would round the identity away
-            factor = np.asarray(np.linalg.qr(np.vstack([seen, identity]), mode="r"))
-        return CoefficientPosterior(self.root @ np.linalg.inv(factor), self.weight)
+            triangle = np.asarray(np.linalg.qr(np.vstack([projected, identity]), mode="r"))
+        return CoefficientPosterior(self.factor @ np.linalg.inv(triangle), self.weighting)
 
-    def plus(self, u: np.ndarray, noise: float) -> "CoefficientPosterior":
+    def update(self, u: np.ndarray, noise: float) -> "CoefficientPosterior":
         """After one more reading, by Potter's rank-1 update. A negative `noise` takes that reading back."""
-        seen = u @ self.root
-        total = noise + seen @ seen
-        step = 1 / (total * (1 + np.sqrt(noise / total)))
-        return CoefficientPosterior(self.root - np.outer(self.root @ seen, step * seen), self.weight)
+        projected = u @ self.factor
+        innovation_variance = noise + projected @ projected
+        step = 1 / (innovation_variance * (1 + np.sqrt(noise / innovation_variance)))
+        return CoefficientPosterior(self.factor - np.outer(self.factor @ projected, step * projected), self.weighting)
 
     def gain(self, u: np.ndarray, noise: float) -> float:
         """By how much one more reading lowers `mse`."""
-        seen = u @ self.root
-        moved = self.root @ seen
-        return float(moved @ self.weigh(moved) / (noise + seen @ seen))
+        projected = u @ self.factor
+        sigma_u = self.factor @ projected
+        return float(sigma_u @ self.apply_weighting(sigma_u) / (noise + projected @ projected))
 
     @cached_property
-    def axes(self) -> tuple[np.ndarray, np.ndarray]:
-        """A root of Σ whose columns' errors add up independently, and those errors."""
-        errors, rotation = np.linalg.eigh(self.root.T @ self.weigh(self.root))
-        return self.root @ rotation, np.maximum(errors, 0)
+    def principal_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """A factor of Σ whose columns' errors add up independently, and those errors."""
+        errors, rotation = np.linalg.eigh(self.factor.T @ self.apply_weighting(self.factor))
+        return self.factor @ rotation, np.maximum(errors, 0)
 
-    def forms(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def quadratic_forms(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """uᵀΣGΣu and uᵀΣu for each row. A reading there would gain the first over the noise plus the second."""
-        if len(u) < 8 * u.shape[1]:  # too few rows to pay for `axes`
-            seen = u @ self.root
-            moved = self.root @ seen.T
-            return np.einsum("ij,ij->j", moved, self.weigh(moved)), np.einsum("ij,ij->i", seen, seen)
-        root, errors = self.axes
-        reach, variance, ones = np.empty(len(u)), np.empty(len(u)), np.ones(len(errors))
+        if len(u) < 8 * u.shape[1]:  # too few rows to pay for `principal_axes`
+            projected = u @ self.factor
+            sigma_u = self.factor @ projected.T
+            return np.einsum("ij,ij->j", sigma_u, self.apply_weighting(sigma_u)), np.einsum(
+                "ij,ij->i", projected, projected
+            )
+        factor, errors = self.principal_axes
+        numerator, variance, ones = np.empty(len(u)), np.empty(len(u)), np.ones(len(errors))
         for rows in chunks(len(u), u.shape[1], floats=32768):
-            seen = u[rows] @ root
-            seen *= seen
-            np.dot(seen, errors, out=reach[rows])
-            np.dot(seen, ones, out=variance[rows])
-        return reach, variance
+            projected = u[rows] @ factor
+            projected *= projected
+            np.dot(projected, errors, out=numerator[rows])
+            np.dot(projected, ones, out=variance[rows])
+        return numerator, variance
 
-    def slopes(self, u: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """uᵀΣGΣu/σ² for each row: the rate at which the first bit of a reading there lowers `mse`."""
-        return self.forms(u)[0] / noise
+    given, forms = condition, quadratic_forms
+
+    @property
+    def root(self) -> np.ndarray:
+        return self.factor
+
+    def sensitivities(self, u: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """uᵀΣGΣu/σ² for each row: the rate at which `mse` falls as a reading there gains weight from 0."""
+        return self.quadratic_forms(u)[0] / noise
 
 
 @dataclass(frozen=True, eq=False)
 class RankOneUpdate:
-    """Σ ← Σ − vvᵀ/total: what one reading does. A negative `total` takes a reading back."""
+    """Σ ← Σ − vvᵀ/s, where v = Σu and s is the innovation variance. A negative s takes a reading back."""
 
     v: np.ndarray
-    pull: np.ndarray  # ΣGv
-    size: float  # vᵀGv
-    total: float
+    sigma_g_v: np.ndarray  # ΣGv
+    v_g_v: float  # vᵀGv
+    innovation_variance: float  # s = noise + uᵀΣu
 
     @classmethod
     def of(cls, posterior: CoefficientPosterior, u: np.ndarray, noise: float) -> "RankOneUpdate":
-        seen = u @ posterior.root
-        v = posterior.root @ seen
-        weighed = posterior.weigh(v)
-        return cls(v, posterior.times(weighed), v @ weighed, noise + seen @ seen)
+        projected = u @ posterior.factor
+        v = posterior.factor @ projected
+        g_v = posterior.apply_weighting(v)
+        return cls(v, posterior.matvec(g_v), v @ g_v, noise + projected @ projected)
 
-    def apply(self, u: np.ndarray, reach: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`CoefficientPosterior.forms` after the step, from those before it, in O(k) a row."""
+    def apply(self, u: np.ndarray, numerator: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`CoefficientPosterior.quadratic_forms` after the update, from those before it, in O(k) a row."""
         p, q = np.empty(len(u)), np.empty(len(u))
         for rows in chunks(*u.shape):
             np.dot(u[rows], self.v, out=p[rows])
-            np.dot(u[rows], self.pull, out=q[rows])
-        scaled = p * (1 / self.total)
+            np.dot(u[rows], self.sigma_g_v, out=q[rows])
+        scaled = p * (1 / self.innovation_variance)
         p *= scaled
         q *= -2
-        q += scaled * self.size
+        q += scaled * self.v_g_v
         q *= scaled
-        return np.add(reach, q, out=q), np.subtract(variance, p, out=p)
+        return np.add(numerator, q, out=q), np.subtract(variance, p, out=p)

@@ -115,14 +115,14 @@ def choose_blend(folds: list[Fold], m: int) -> tuple[Blend, float]:
 def _greedy(features: np.ndarray, scatter: np.ndarray, m: int, allowed: np.ndarray) -> np.ndarray:
     """Plain greedy, so that validation also sees how picks exploit a covariance's errors."""
     posterior = CoefficientPosterior(np.eye(features.shape[1]), features.T @ features)
-    reach, variance = posterior.forms(features)
+    reach, variance = posterior.quadratic_forms(features)
     picks: list[int] = []
     for _ in range(m):
         gains = np.where(allowed, reach / (scatter + np.maximum(variance, 0)), -1e300)
         gains[picks] = -np.inf
         picks.append(pick := int(gains.argmax()))
         reach, variance = RankOneUpdate.of(posterior, features[pick], scatter[pick]).apply(features, reach, variance)
-        posterior = posterior.plus(features[pick], scatter[pick])
+        posterior = posterior.update(features[pick], scatter[pick])
     return np.array(picks)
 
 

@@ -1,16 +1,26 @@
-"""Baselines that draw nodes at random, without replacement, and picking by a fixed priority."""
+"""Baselines that draw nodes at random without replacement, and picking by a fixed priority.
+
+Weighted draws use the keys of Efraimidis and Spirakis, "Weighted random sampling with a reservoir", Information
+Processing Letters 97 (2006).
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dgs.core.seeds import node_uniforms
 from dgs.models.spectral.posterior import CoefficientPosterior
 from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem, share_of
-from dgs.selection.rounds import Rounds
-from dgs.selection.spectral.spanning import Score, best_open, squared_norms
+from dgs.selection.nodes import selection_of
+from dgs.selection.rounds import Rounds, Score
+from dgs.selection.spectral.candidates import candidates_of
+from dgs.selection.spectral.problem import Problem
+from dgs.selection.spectral.spanning import squared_norms
+
+
+class _Priorities(NamedTuple):
+    values: np.ndarray
 
 
 def uniform(problem: Problem, m: int) -> np.ndarray:
@@ -33,24 +43,26 @@ def by_priority(problem: Problem, m: int, priority: Score, *arguments: Any) -> n
     rows, sorted_index, values = map(
         np.concatenate, zip(*problem.blocks.map(_top, count, priority, arguments), strict=True)
     )
-    if not problem.rules.binding and problem.spacing.hops == 1:
+    if not problem.limits.binding and problem.spacing.hops == 1:
         return np.concatenate([problem.required.rows, rows[np.lexsort((sorted_index, -values))[:count]]])
     rounds = Rounds(problem, m)
-    while not rounds.full and (found := best_open(rounds, _priorities)):
+    for feasibility in rounds:
+        if (found := problem.best_feasible(feasibility, _priorities)) is None:
+            break
         rounds.take(found[1])
     return rounds.rows
 
 
 def _draw(problem: Problem, m: int, weight: Callable[[Block, CoefficientPosterior], np.ndarray]) -> np.ndarray:
-    return by_priority(problem, m, _race, weight, problem.prior, problem.settings.seed)
+    return by_priority(problem, m, _sampling_keys, weight, problem.prior, problem.settings.seed)
 
 
-def _race(
+def _sampling_keys(
     block: Block, weight: Callable[[Block, CoefficientPosterior], np.ndarray], prior: CoefficientPosterior, seed: int
 ) -> np.ndarray:
-    """Exponential clocks with the weights as their rates ring in the order of successive weighted draws."""
-    waits = -np.log1p(-node_uniforms(seed, "draw", block.sorted_index))
-    return weight(block, prior) / (waits + 1e-18)
+    """Weights over exponential variates: in descending order, they are successive weighted draws."""
+    exponentials = -np.log1p(-node_uniforms(seed, "draw", block.sorted_index))
+    return weight(block, prior) / (exponentials + 1e-18)
 
 
 def _equal(block: Block, prior: CoefficientPosterior) -> np.ndarray:
@@ -62,15 +74,15 @@ def _leverage(block: Block, prior: CoefficientPosterior) -> np.ndarray:
 
 
 def _leverage_and_size(block: Block, prior: CoefficientPosterior) -> np.ndarray:
-    return np.sqrt(squared_norms(block.u) * (prior.forms(block.u)[1] + share_of(block).nodes.noise))
+    return np.sqrt(squared_norms(block.u) * (prior.quadratic_forms(block.u)[1] + candidates_of(block).noise))
 
 
 def _top(block: Block, count: int, priority: Score, arguments: tuple[Any, ...]) -> tuple[np.ndarray, ...]:
-    values = block.scratch["priorities"] = priority(block, *arguments)
-    places = np.flatnonzero(share_of(block).eligible)
-    places = places[np.lexsort((block.sorted_index[places], -values[places]))[:count]]
-    return places + block.start, block.sorted_index[places], values[places]
+    values = selection_of(block).state.put(_Priorities(priority(block, *arguments))).values
+    indices = np.flatnonzero(selection_of(block).eligible)
+    indices = indices[np.lexsort((block.sorted_index[indices], -values[indices]))[:count]]
+    return indices + block.start, block.sorted_index[indices], values[indices]
 
 
 def _priorities(block: Block) -> np.ndarray:
-    return block.scratch["priorities"]
+    return selection_of(block).state[_Priorities].values

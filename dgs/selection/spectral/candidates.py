@@ -1,39 +1,26 @@
-"""Nodes that could be picked, and their gains. A block's nodes and the driver's pool have the same form."""
+"""Nodes with their rows of U. A block's nodes and the driver's pool have the same form."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-TIE = 1e-9  # gains this close to the best count as equal, and the lowest id wins
+from dgs.parallel.blocks import Block
+from dgs.selection.limits import BudgetAndQuotas
+from dgs.selection.nodes import Nodes, selection_of
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
-    rows: np.ndarray
-    sorted_index: np.ndarray
+class Candidates(Nodes):
     u: np.ndarray
-    noise: np.ndarray  # with the node's own variance
-    cost: np.ndarray
-    group: np.ndarray  # the index of its quota; 0 is no quota
+    noise: np.ndarray  # with the nugget
 
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, places: np.ndarray | list[int] | slice) -> "Candidates":
-        return Candidates(*(values[places] for values in vars(self).values()))
-
-    def __add__(self, other: "Candidates") -> "Candidates":
-        return Candidates(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    def distinct(self) -> "Candidates":
-        """Each node once, ordered by row."""
-        return self[np.unique(self.rows, return_index=True)[1]]
+    def scores(self, limits: BudgetAndQuotas, numerator: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """What greedy maximises, from `CoefficientPosterior.quadratic_forms`."""
+        return limits.scores(numerator / (self.noise + np.maximum(variance, 0)), self.cost)
 
 
-def best(merits: np.ndarray, sorted_index: np.ndarray) -> int | None:
-    """The place of the highest merit, or None if all are -inf."""
-    top = merits.max(initial=-np.inf)
-    if top == -np.inf:
-        return None
-    tied = np.flatnonzero(merits >= top - TIE * abs(top))
-    return int(tied[sorted_index[tied].argmin()])
+Maximum = tuple[float, Candidates] | None  # a score and its node
+
+
+def candidates_of(block: Block) -> Candidates:
+    return selection_of(block).state[Candidates]

@@ -1,23 +1,24 @@
 """A lower bound on the error of any allowed set of picks: the best of three.
 
-The convex relaxation (`weights`) is tight where picks far outnumber directions, `splits` closes much of what it leaves,
-and the rank bound serves where directions far outnumber picks. The first two are tuned on a pool of candidates. A pass
-over U then makes them hold for all nodes, and finds better candidates.
+The convex relaxation (`relaxation`) is tight where picks far outnumber directions, split disjunctions (`splits`) close
+much of the gap that it leaves, and the rank bound serves where directions far outnumber picks. The first two are
+optimised on a pool of candidates. A pass over U then makes them hold for all nodes, and finds better candidates.
 """
 
 import numpy as np
 
 from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem, share_of
-from dgs.selection.spectral.candidates import Candidates
-from dgs.selection.spectral.dual_ascent import Tuner
+from dgs.selection.nodes import selection_of
+from dgs.selection.spectral.candidates import Candidates, candidates_of
+from dgs.selection.spectral.dual_ascent import DualAscent
+from dgs.selection.spectral.problem import Problem
 from dgs.selection.spectral.relaxation import Relaxation
-from dgs.selection.spectral.screening import pool_size, survey
+from dgs.selection.spectral.screening import pool_size, screen
 
 _PASSES = 3
 _CLOSE, _ROUGH = 0.005, 0.08  # how near the bound must come to the relaxed error, at best and at worst
-_WORTH_SPLITTING = 0.015  # the least gap between the picks and the relaxation
-_RATES = (0.025, 0.01, 0.003)  # one for each round of tuning
+_LEAST_GAP_FOR_SPLITS = 0.015  # the least gap between the picks and the relaxation
+_RATES = (0.025, 0.01, 0.003)  # one for each round of dual ascent
 _STEPS = (8, 50)  # the least and the most in a round
 _SPLITTING_WORK = 2e10  # multiplications for a round
 
@@ -28,60 +29,62 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
     if m == len(problem.required) or len(free) == problem.eligible or posterior.mse == 0:
         return posterior.mse
     size = pool_size(m)
-    first = ((problem.pool or survey(problem, posterior.slopes, m, size, free.rows)) + free).distinct()
+    first = ((problem.pool or screen(problem, posterior.sensitivities, m, size, free.rows)) + free).distinct()
     pool, weights = first, np.isin(first.rows, free.rows).astype(float)
-    relaxation = Relaxation(problem, m, by_cost=problem.rules.budgeted and len(picks) < m)
+    relaxation = Relaxation(problem, m, by_cost=problem.limits.budgeted and len(picks) < m)
     bound, steps = _rank_bound(problem, m), 0
     for _ in range(_PASSES if problem.eligible > size else 1):
         pool, weights = relaxation.minimise(pool, weights, posterior.mse)
         pool, weights, relaxed, found = relaxation.widen(pool, weights, size)
         bound = max(bound, found)
         gap = posterior.mse - max(relaxed, bound)
-        steps = _splitting_steps(pool, len(free)) if gap > _WORTH_SPLITTING * bound else 0
+        steps = _splitting_steps(pool, len(free)) if gap > _LEAST_GAP_FOR_SPLITS * bound else 0
         # Splits need only a rough start, and so does a gap that no relaxation can close.
         if relaxed - bound < (_ROUGH * bound if steps else np.clip(gap / 4, _CLOSE * bound, _ROUGH * bound)):
             break
     if steps:
-        tuner = Tuner(relaxation, pool, weights)
-        bound = max(bound, _split_bound(problem, m, tuner, (first + pool).distinct(), steps, posterior.mse))
-    return min(bound, posterior.mse)
+        ascent = DualAscent(relaxation, pool, weights)
+        bound = max(bound, _split_bound(problem, m, ascent, (first + pool).distinct(), steps, posterior.mse))
+    return bound
 
 
 def _splitting_steps(pool: Candidates, picks: int) -> int:
-    """None where too few are affordable, or where a site holds so many picks that one more or less hardly matters."""
+    """0 where too few are affordable, or where a cluster holds so many picks that integrality hardly matters."""
     k = pool.u.shape[1]
     steps = min(int(_SPLITTING_WORK / (2 * k * k * (len(pool) + 4 * k))), _STEPS[1])
     return steps if steps >= _STEPS[0] and 0 < picks < 4 * k else 0
 
 
-def _split_bound(problem: Problem, m: int, tuner: Tuner, pool: Candidates, steps: int, mse: float) -> float:
+def _split_bound(problem: Problem, m: int, ascent: DualAscent, pool: Candidates, steps: int, mse: float) -> float:
     size, bound = pool_size(m), 0.0
     for rate in _RATES:
-        splits = tuner.tune(pool, steps, rate)
-        pool = (pool + survey(problem, splits.prices, m, size, pool.rows[:0])).distinct()
-        bound = max(bound, splits.constant - tuner.relaxation.dearest(pool, splits.prices(pool.u, pool.noise)))
-        if mse - bound < _WORTH_SPLITTING * bound:
+        splits = ascent.ascend(pool, steps, rate)
+        pool = (pool + screen(problem, splits.coefficients, m, size, pool.rows[:0])).distinct()
+        bound = max(
+            bound, splits.constant - ascent.relaxation.linear_maximum(pool, splits.coefficients(pool.u, pool.noise))
+        )
+        if mse - bound < _LEAST_GAP_FOR_SPLITS * bound:
             break
     return bound
 
 
 def _rank_bound(problem: Problem, m: int) -> float:
-    """The relaxation spreads m readings over all k directions; real ones reach only m. This bound knows that.
+    """A bound from the rank of the update: m readings lower the variance in at most m directions.
 
-    At best they line up with the m largest errors, and pour their total precision Σ‖u‖²/σ² in like water.
+    At best they line up with the m largest errors, and their total precision Σ‖u‖²/σ² is divided by water-filling.
     """
     base, count = problem.after(problem.required), m - len(problem.required)
-    if count >= base.root.shape[1]:
+    if count >= base.factor.shape[1]:
         return 0.0
-    errors = base.axes[1][::-1]
+    errors = base.principal_axes[1][::-1]
     reached, missed = errors[:count][errors[:count] > 0], float(errors[count:].sum())
-    if base.weight is not None:
+    if base.weighting is not None:
         return missed
     total = np.sort(np.concatenate(problem.blocks.map(_precisions, count)))[-count:].sum()
-    level = ((total + np.cumsum(1 / reached)) / np.arange(1, len(reached) + 1)).min()
-    return (missed + float(np.minimum(reached, 1 / level).sum())) * (1 - 1e-12)
+    water_level = ((total + np.cumsum(1 / reached)) / np.arange(1, len(reached) + 1)).min()
+    return (missed + float(np.minimum(reached, 1 / water_level).sum())) * (1 - 1e-12)
 
 
 def _precisions(block: Block, count: int) -> np.ndarray:
-    share = share_of(block)
-    return np.sort((np.einsum("ij,ij->i", block.u, block.u) / share.nodes.noise)[share.eligible])[-count:]
+    noise, eligible = candidates_of(block).noise, selection_of(block).eligible
+    return np.sort((np.einsum("ij,ij->i", block.u, block.u) / noise)[eligible])[-count:]

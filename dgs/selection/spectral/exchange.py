@@ -1,15 +1,20 @@
-"""Greedy picks and swaps within a pool of candidates, on the driver."""
+"""Greedy selection, Fedorov exchange and simulated annealing within a pool of candidates, on the driver.
+
+Fedorov, "Theory of Optimal Experiments" (1972). One pick is exchanged at a time, as in Cook and Nachtsheim, "A
+comparison of algorithms for constructing exact D-optimal designs", Technometrics 22 (1980).
+"""
 
 import copy
 
 import numpy as np
 
 from dgs.models.spectral.posterior import RankOneUpdate
-from dgs.selection.problem import Problem
-from dgs.selection.spectral.candidates import Candidates, best
+from dgs.selection.nodes import argmax
+from dgs.selection.spectral.candidates import Candidates
+from dgs.selection.spectral.problem import Problem
 
-_WORTHWHILE = 1e-7  # the share of the error that a swap must save
-_HOT, _COLD = 0.1, 0.015  # annealing's temperatures, as shares of one pick's gain
+_LEAST_SAVING = 1e-7  # the fraction of the error that a swap must save
+_HOT, _COLD = 0.1, 0.015  # annealing's temperatures, as fractions of one pick's gain
 
 
 class Design:
@@ -18,60 +23,63 @@ class Design:
     def __init__(self, problem: Problem, pool: Candidates, m: int, rows: np.ndarray) -> None:
         """`rows` are the picks so far, without the required ones."""
         self.problem, self.pool, self.m = problem, pool, m
-        self.places: list[int] = np.searchsorted(pool.rows, rows).tolist()
+        self.indices: list[int] = np.searchsorted(pool.rows, rows).tolist()
         self.blocked = np.zeros(len(pool), dtype=np.int32)  # how many picks rule each candidate out
-        for place in self.places:
-            self.blocked[self._near(place)] += 1
+        for index in self.indices:
+            self.blocked[self._near(index)] += 1
         self.refresh()
 
     @property
     def rows(self) -> np.ndarray:
-        return self.pool.rows[self.places]
+        return self.pool.rows[self.indices]
 
     @property
-    def shortfall(self) -> int:
-        """How many picks the rules still ask for."""
-        rules, required = self.problem.rules, self.problem.required
-        if rules.budgeted:
-            return int(rules.lacking(np.append(required.group, self.pool.group[self.places])).sum())
-        return self.m - len(required) - len(self.places)
+    def deficit(self) -> int:
+        """How many picks the constraints still ask for."""
+        limits, required = self.problem.limits, self.problem.required
+        if limits.budgeted:
+            return int(limits.deficits(np.append(required.group, self.pool.group[self.indices])).sum())
+        return self.m - len(required) - len(self.indices)
 
     def beats(self, other: "Design") -> bool:
-        return (self.shortfall, self.posterior.mse) < (other.shortfall, other.posterior.mse * (1 - _WORTHWHILE))
+        return (self.deficit, self.posterior.mse) < (other.deficit, other.posterior.mse * (1 - _LEAST_SAVING))
 
     def copy(self) -> "Design":
-        twin = copy.copy(self)
-        twin.places, twin.blocked = list(self.places), self.blocked.copy()
-        return twin
+        duplicate = copy.copy(self)
+        duplicate.indices, duplicate.blocked = list(self.indices), self.blocked.copy()
+        return duplicate
 
     def refresh(self) -> None:
         """Compute afresh what the updates have rounded."""
-        self.posterior = self.problem.after(self.problem.required + self.pool[self.places])
-        self.forms = self.posterior.forms(self.pool.u)
+        self.posterior = self.problem.after(self.problem.required + self.pool[self.indices])
+        self.forms = self.posterior.quadratic_forms(self.pool.u)
         self._fresh_mse = self.posterior.mse
 
-    def fill(self, *, thrifty: bool = True, random: np.random.Generator | None = None) -> None:
-        """Add the best candidate while there is room; with `random`, the best of a random quarter."""
-        while len(self.places) + len(self.problem.required) < self.m:
-            merits = self._gains(self.forms, self.places)
-            if thrifty:
-                merits = self.problem.rules.merits(merits, self.pool.cost)
+    def fill(self, *, per_cost: bool = True, random: np.random.Generator | None = None) -> None:
+        """Add the best candidate while there is room; with `random`, the best of a random quarter.
+
+        Under a budget, `per_cost` chooses cost-benefit greedy over unit-cost greedy.
+        """
+        while len(self.indices) + len(self.problem.required) < self.m:
+            scores = self._gains(self.forms, self.indices)
+            if per_cost:
+                scores = self.problem.limits.scores(scores, self.pool.cost)
             if random:
-                sampled = np.where(random.random(len(merits)) < 0.25, merits, -np.inf)
-                merits = sampled if sampled.max() > -np.inf else merits
-            if (place := best(merits, self.pool.sorted_index)) is None:
+                sampled = np.where(random.random(len(scores)) < 0.25, scores, -np.inf)
+                scores = sampled if sampled.max() > -np.inf else scores
+            if (index := argmax(scores, self.pool.sorted_index)) is None:
                 return
-            self._add(place)
+            self._add(index)
             if self.posterior.mse < 1e-2 * self._fresh_mse:
                 self.refresh()
 
-    def polish(self, sweeps: int, enough: float) -> None:
-        """Swap picks for better ones, until a sweep saves less than the share `enough` of the error."""
-        for _ in range(sweeps):
+    def exchange(self, passes: int, enough: float) -> None:
+        """Swap picks for better ones, until a pass saves less than the fraction `enough` of the error."""
+        for _ in range(passes):
             before = self.copy()
-            for place in self._replaceable():
-                self._swap(place)
-            if self.places == before.places:
+            for index in self._replaceable():
+                self._swap(index)
+            if self.indices == before.indices:
                 return
             self.refresh()
             self.fill()
@@ -81,81 +89,87 @@ class Design:
             if self.posterior.mse > (1 - enough) * before.posterior.mse:
                 return
 
-    def anneal(self, sweeps: int, random: np.random.Generator) -> "Design":
+    def anneal(self, passes: int, random: np.random.Generator) -> "Design":
         """Swap at random, mostly for the better and ever more so. Returns the best design seen, or this one."""
-        best_seen, walker = self, self.copy()
+        best_seen, current = self, self.copy()
         unit = np.max(self.forms[0] / (self.pool.noise + self.forms[1]))  # what one more pick would gain
-        for temperature in unit * np.geomspace(_HOT, _COLD, sweeps):
-            luck = random.gumbel(size=2 * len(self.pool))  # the best with it is a draw in proportion to e^(gain/T)
-            for place in random.permutation(walker.places).tolist():
-                walker._swap(place, temperature * luck[random.integers(len(self.pool)) :][: len(self.pool)])
-            walker.refresh()
-            best_seen = walker.copy() if walker.beats(best_seen) else best_seen
-        walker.polish(sweeps=4, enough=1e-5)
-        return walker if walker.beats(best_seen) else best_seen
+        for temperature in unit * np.geomspace(_HOT, _COLD, passes):
+            gumbel_noise = random.gumbel(
+                size=2 * len(self.pool)
+            )  # the argmax with it is a draw in proportion to e^(gain/T)
+            for index in random.permutation(current.indices).tolist():
+                current._swap(index, temperature * gumbel_noise[random.integers(len(self.pool)) :][: len(self.pool)])
+            current.refresh()
+            best_seen = current.copy() if current.beats(best_seen) else best_seen
+        current.exchange(passes=4, enough=1e-5)
+        return current if current.beats(best_seen) else best_seen
 
     def pack(self) -> None:
         """Add the candidates that rule out the fewest others, whatever their gain: for a tight spacing."""
-        conflicts = np.array([self._near(place) for place in range(len(self.pool))])
-        while self.shortfall and len(allowed := np.flatnonzero(self._gains(self.forms, self.places) > -np.inf)):
+        conflicts = np.array([self._near(index) for index in range(len(self.pool))])
+        while self.deficit and len(allowed := np.flatnonzero(self._gains(self.forms, self.indices) > -np.inf)):
             self._add(int(allowed[conflicts[np.ix_(allowed, allowed)].sum(axis=1).argmin()]))
         self.refresh()
 
     def _replaceable(self) -> list[int]:
         """The picks that some candidate would beat, most promising first. Products of matrices find them quickly."""
-        pool, (reach, variance) = self.pool, self.forms
-        savings = np.empty(len(self.places))
-        for start in range(0, len(self.places), 32):
-            places = self.places[start : start + 32]
-            v = self.posterior.times(pool.u[places].T)
-            slack = np.maximum(pool.noise[places] - variance[places], 1e-12 * pool.noise[places])[:, None]
-            p, q = v.T @ pool.u.T, self.posterior.times(self.posterior.weigh(v)).T @ pool.u.T
-            loss, scaled = reach[places, None] / slack, p / slack
-            gains = (reach + scaled * (2 * q + p * loss)) / (np.abs(pool.noise + variance) + scaled * p)
-            gains[:, self.places] = 0
+        pool, (numerator, variance) = self.pool, self.forms
+        savings = np.empty(len(self.indices))
+        for start in range(0, len(self.indices), 32):
+            indices = self.indices[start : start + 32]
+            v = self.posterior.matvec(pool.u[indices].T)
+            downdate_variance = np.maximum(pool.noise[indices] - variance[indices], 1e-12 * pool.noise[indices])[
+                :, None
+            ]
+            p, q = v.T @ pool.u.T, self.posterior.matvec(self.posterior.apply_weighting(v)).T @ pool.u.T
+            loss, scaled = numerator[indices, None] / downdate_variance, p / downdate_variance
+            gains = (numerator + scaled * (2 * q + p * loss)) / (np.abs(pool.noise + variance) + scaled * p)
+            gains[:, self.indices] = 0
             savings[start : start + 32] = (gains.max(axis=1) - loss[:, 0]) / self.posterior.mse
         order = np.argsort(-savings.round(9), kind="stable")
-        return [self.places[index] for index in order if savings[index] > _WORTHWHILE]
+        return [self.indices[index] for index in order if savings[index] > _LEAST_SAVING]
 
-    def _swap(self, place: int, luck: np.ndarray | None = None) -> None:
-        u, noise = self.pool.u[place], self.pool.noise[place]
-        step = RankOneUpdate.of(self.posterior, u, -noise)
-        if step.total > -1e-13 * noise:  # the reading is so exact that taking it back would leave no digits
+    def _swap(self, index: int, gumbel_noise: np.ndarray | None = None) -> None:
+        u, noise = self.pool.u[index], self.pool.noise[index]
+        update = RankOneUpdate.of(self.posterior, u, -noise)
+        if (
+            update.innovation_variance > -1e-13 * noise
+        ):  # the reading is so exact that taking it back would leave no digits
             return
-        others = self.places.copy()
-        others.remove(place)
-        forms = step.apply(self.pool.u, *self.forms)
-        self.blocked[self._near(place)] -= 1
+        others = self.indices.copy()
+        others.remove(index)
+        forms = update.apply(self.pool.u, *self.forms)
+        self.blocked[self._near(index)] -= 1
         gains = self._gains(forms, others)
-        if luck is not None:
-            gains += luck
-        rival = best(gains, self.pool.sorted_index)
-        if rival is None or gains[rival] <= gains[place] + _WORTHWHILE * self.posterior.mse:
-            self.blocked[self._near(place)] += 1
+        if gumbel_noise is not None:
+            gains += gumbel_noise
+        replacement = argmax(gains, self.pool.sorted_index)
+        if replacement is None or gains[replacement] <= gains[index] + _LEAST_SAVING * self.posterior.mse:
+            self.blocked[self._near(index)] += 1
             return
-        self.places, self.forms, self.posterior = others, forms, self.posterior.plus(u, -noise)
-        self._add(rival)
+        self.indices, self.forms, self.posterior = others, forms, self.posterior.update(u, -noise)
+        self._add(replacement)
 
-    def _add(self, place: int) -> None:
-        u, noise = self.pool.u[place], self.pool.noise[place]
+    def _add(self, index: int) -> None:
+        u, noise = self.pool.u[index], self.pool.noise[index]
         self.forms = RankOneUpdate.of(self.posterior, u, noise).apply(self.pool.u, *self.forms)
-        self.posterior = self.posterior.plus(u, noise)
-        self.places.append(place)
-        self.blocked[self._near(place)] += 1
+        self.posterior = self.posterior.update(u, noise)
+        self.indices.append(index)
+        self.blocked[self._near(index)] += 1
 
-    def _gains(self, forms: tuple[np.ndarray, np.ndarray], places: list[int]) -> np.ndarray:
-        """Each candidate's gain beside the picks `places`, or -inf where the rules forbid it."""
-        pool, rules, required = self.pool, self.problem.rules, self.problem.required
+    def _gains(self, forms: tuple[np.ndarray, np.ndarray], indices: list[int]) -> np.ndarray:
+        """Each candidate's gain beside the picks `indices`, or -inf where the constraints forbid it."""
+        pool, limits, required = self.pool, self.problem.limits, self.problem.required
         gains = forms[0] / (pool.noise + np.maximum(forms[1], 0))
         gains[self.blocked > 0] = -np.inf
-        if rules.binding:
-            at = np.array(places, dtype=int)
+        if limits.binding:
+            at = np.array(indices, dtype=int)
             rows, cost = np.append(required.rows, pool.rows[at]), np.append(required.cost, pool.cost[at])
-            ceilings = rules.ceilings(rows, cost, np.append(required.group, pool.group[at]), self.m)
-            gains[pool.cost > ceilings[pool.group]] = -np.inf
+            cost_caps = limits.cost_caps(rows, cost, np.append(required.group, pool.group[at]), self.m)
+            gains[pool.cost > cost_caps[pool.group]] = -np.inf
         return gains
 
-    def _near(self, place: int) -> int | np.ndarray:
+    def _near(self, index: int) -> int | np.ndarray:
         if self.problem.spacing.hops == 1:
-            return place
-        return np.isin(self.pool.rows, self.problem.spacing.near(self.pool.rows[place]), assume_unique=True)
+            return index
+        return np.isin(self.pool.rows, self.problem.spacing.near(self.pool.rows[index]), assume_unique=True)

@@ -1,6 +1,8 @@
 """What Hashemi, Shafipour, Vikalo and Mateos prove of randomized greedy (their Theorems 2 to 4).
 
-A factor α promises Tr Σ ≤ α·(the best Tr Σ) + (1 − α)·Tr W: the picks gain at least that share of the best gain.
+"Towards accelerated greedy sampling and reconstruction of bandlimited graph signals", Signal Processing 195 (2022).
+
+A factor α promises Tr Σ ≤ α·(the best Tr Σ) + (1 − α)·Tr W: the picks gain at least that fraction of the best gain.
 """
 
 import dataclasses
@@ -10,11 +12,11 @@ import numpy as np
 
 from dgs.models.spectral.posterior import CoefficientPosterior, RankOneUpdate
 from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem, share_of
 from dgs.selection.rounds import Rounds
+from dgs.selection.spectral.candidates import candidates_of
 from dgs.selection.spectral.greedy import updated_forms
+from dgs.selection.spectral.problem import Problem
 from dgs.selection.spectral.randomized import randomized
-from dgs.selection.spectral.spanning import best_open
 
 
 def curvature_bound(prior: np.ndarray, noise: float | np.ndarray) -> float:
@@ -58,22 +60,26 @@ def estimate_mu(problem: Problem, m: int, trials: int) -> float:
 
 
 def gain_ratios(problem: Problem, rows: np.ndarray) -> np.ndarray:
-    """η for each pick: its gain over the best that was open then."""
+    """η for each pick: its gain over the best that was feasible then."""
     rounds, picks, ratios = Rounds(problem, len(rows)), problem.fetch(rows), []
     posterior = refreshed = problem.after(problem.required)
     change: CoefficientPosterior | RankOneUpdate = posterior
-    for place in range(len(problem.required), len(rows)):
-        found, u, noise = best_open(rounds, _gains, change), picks.u[place], picks.noise[place]
+    for index in range(len(problem.required), len(rows)):
+        found, u, noise = (
+            problem.best_feasible(rounds.feasibility(), _gains, change),
+            picks.u[index],
+            picks.noise[index],
+        )
         assert found is not None
         best = posterior.gain(found[1].u[0], found[1].noise[0])
         ratios.append(min(posterior.gain(u, noise) / best, 1) if best > 0 else 1)
-        rounds.take(picks[[place]])
-        change, posterior = RankOneUpdate.of(posterior, u, noise), posterior.plus(u, noise)
+        rounds.take(picks[[index]])
+        change, posterior = RankOneUpdate.of(posterior, u, noise), posterior.update(u, noise)
         if posterior.mse < refreshed.mse / 100:  # the updates cancel as Σ shrinks
             change = refreshed = posterior
     return np.array(ratios)
 
 
 def _gains(block: Block, change: CoefficientPosterior | RankOneUpdate) -> np.ndarray:
-    reach, variance = updated_forms(block, change)
-    return reach / (share_of(block).nodes.noise + np.maximum(variance, 0))
+    numerator, variance = updated_forms(block, change)
+    return numerator / (candidates_of(block).noise + np.maximum(variance, 0))

@@ -1,4 +1,8 @@
-"""Randomized greedy: Algorithm 2 of Hashemi, Shafipour, Vikalo and Mateos."""
+"""Randomized greedy: each round takes the best of a random subset.
+
+Algorithm 2 of Hashemi, Shafipour, Vikalo and Mateos, "Towards accelerated greedy sampling and reconstruction of
+bandlimited graph signals", Signal Processing 195 (2022).
+"""
 
 import math
 
@@ -7,10 +11,11 @@ import numpy as np
 from dgs.core.seeds import generator
 from dgs.models.spectral.posterior import CoefficientPosterior
 from dgs.parallel.blocks import Block, chunks
-from dgs.selection.problem import Problem, share_of
-from dgs.selection.rounds import Offer, Opening, Rounds, merits_of, offer, winner
-from dgs.selection.rules import Rules
-from dgs.selection.spectral.candidates import Candidates
+from dgs.selection.limits import BudgetAndQuotas
+from dgs.selection.nodes import selection_of
+from dgs.selection.rounds import Feasibility, Rounds, block_argmax, global_argmax
+from dgs.selection.spectral.candidates import Candidates, Maximum, candidates_of
+from dgs.selection.spectral.problem import Problem
 
 
 def subset_size(nodes: int, m: int, epsilon: float) -> int:
@@ -19,21 +24,20 @@ def subset_size(nodes: int, m: int, epsilon: float) -> int:
 
 
 def randomized(problem: Problem, m: int) -> np.ndarray:
-    """Each round takes the best of a uniform sample of the open nodes.
+    """Each round takes the best of a uniform sample of the feasible nodes.
 
     The driver draws how many of the sample fall in each block, and the block draws which.
     """
-    blocks, rules, seed = problem.blocks, problem.rules, problem.settings.seed
+    blocks, limits, seed = problem.blocks, problem.limits, problem.settings.seed
     rounds = Rounds(problem, m)
     size = subset_size(problem.eligible, max(m - len(problem.required), 1), problem.settings.epsilon)
     change: CoefficientPosterior | Candidates = problem.after(problem.required)
-    while not rounds.full:
-        opening = rounds.opening()
-        if opening.closed is None or rules.binding or problem.spacing.hops > 1:
-            counts = np.array(blocks.map(_count_open, opening))
+    for feasibility in rounds:
+        if feasibility.excluded is None or limits.binding or problem.spacing.hops > 1:
+            counts = np.array(blocks.map(_count_feasible, feasibility))
         step = len(rounds.rows)
-        shares = generator(seed, "subset", step).multivariate_hypergeometric(counts, min(size, counts.sum()))
-        found = winner(blocks.map(_offer, change, opening, rules, shares, seed, step))
+        sample_sizes = generator(seed, "subset", step).multivariate_hypergeometric(counts, min(size, counts.sum()))
+        found = global_argmax(blocks.map(_best_in_block, change, feasibility, limits, sample_sizes, seed, step))
         if found is None:
             break
         change = found[1]
@@ -42,26 +46,27 @@ def randomized(problem: Problem, m: int) -> np.ndarray:
     return rounds.rows
 
 
-def _count_open(block: Block, opening: Opening) -> int:
-    return int(np.count_nonzero(opening.mask(block)))
+def _count_feasible(block: Block, feasibility: Feasibility) -> int:
+    return int(np.count_nonzero(feasibility.mask(block)))
 
 
-def _offer(
+def _best_in_block(
     block: Block,
     change: CoefficientPosterior | Candidates,
-    opening: Opening,
-    rules: Rules,
-    shares: np.ndarray,
+    feasibility: Feasibility,
+    limits: BudgetAndQuotas,
+    sample_sizes: np.ndarray,
     seed: int,
     step: int,
-) -> Offer:
+) -> Maximum:
+    state = selection_of(block).state
     if isinstance(change, Candidates):
-        change = block.scratch["posterior"].plus(change.u[0], change.noise[0])
-    block.scratch["posterior"] = change
-    places = np.flatnonzero(opening.mask(block))
+        change = state[CoefficientPosterior].update(change.u[0], change.noise[0])
+    state.put(change)
+    indices = np.flatnonzero(feasibility.mask(block))
     drawn = generator(seed, "share", step, block.index).choice(
-        places, shares[block.index], replace=False, shuffle=False
+        indices, sample_sizes[block.index], replace=False, shuffle=False
     )
     drawn.sort()
-    parts = (share_of(block).nodes[drawn[rows]] for rows in chunks(len(drawn), block.u.shape[1], floats=2**17))
-    return winner([offer(part, merits_of(rules, part, *change.forms(part.u))) for part in parts])
+    parts = (candidates_of(block)[drawn[rows]] for rows in chunks(len(drawn), block.u.shape[1], floats=2**17))
+    return global_argmax([block_argmax(part, part.scores(limits, *change.quadratic_forms(part.u))) for part in parts])

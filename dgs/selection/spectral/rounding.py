@@ -1,25 +1,25 @@
-"""The convex baseline: give each node a weight between 0 and 1, minimise the error, and round to the heaviest nodes."""
+"""The convex baseline of Joshi and Boyd: solve the `relaxation`, and round to the nodes of highest weight."""
 
 import numpy as np
 
 from dgs.core.errors import warn
 from dgs.graph.lookup import local_indices
 from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem
 from dgs.selection.spectral.baselines import by_priority
+from dgs.selection.spectral.problem import Problem
 from dgs.selection.spectral.relaxation import Relaxation
-from dgs.selection.spectral.screening import pool_size, survey
+from dgs.selection.spectral.screening import pool_size, screen
 
 _PASSES = 8
-_SOLVED = 0.01  # the duality gap, as a share of the relaxed error
+_SOLVED = 0.01  # the duality gap, as a fraction of the relaxed error
 
 
 def relaxation(problem: Problem, m: int) -> np.ndarray:
     """The weights live on a pool of nodes. Each pass over U measures the duality gap, and widens the pool."""
     if m == len(problem.required):
         return problem.required.rows
-    size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.rules.budgeted)
-    pool = survey(problem, solver.base.slopes, m, size, problem.required.rows[:0])
+    size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.limits.budgeted)
+    pool = screen(problem, solver.base.sensitivities, m, size, problem.required.rows[:0])
     weights: np.ndarray = np.zeros(len(pool))
     for _ in range(_PASSES):
         pool, weights, relaxed, bound = solver.widen(*solver.minimise(pool, weights), size)
@@ -31,6 +31,6 @@ def relaxation(problem: Problem, m: int) -> np.ndarray:
 
 
 def _weights(block: Block, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    spread, places = np.zeros(len(block)), local_indices(block, rows)
-    spread[places] = weights[np.searchsorted(rows, places + block.start)]
-    return spread
+    dense, indices = np.zeros(len(block)), local_indices(block, rows)
+    dense[indices] = weights[np.searchsorted(rows, indices + block.start)]
+    return dense

@@ -1,4 +1,4 @@
-"""Methods that look at U alone. A sweep picks rows until they span the band; further picks begin another sweep."""
+"""What the methods that look at U alone have in common: pick rows until they span the band, then restart."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -6,66 +6,61 @@ from typing import Any, Protocol
 import numpy as np
 
 from dgs.core.errors import warn
-from dgs.parallel.blocks import Block
-from dgs.selection.problem import Problem, share_of
-from dgs.selection.rounds import Offer, Opening, Rounds, offer, winner
+from dgs.selection.rounds import Rounds
+from dgs.selection.spectral.problem import Problem
 
-SPENT = 1e-8  # a projection that leaves less than this share of a vector has left only rounding
-Score = Callable[..., np.ndarray]
+RANK_TOLERANCE = 1e-8  # a projection that leaves less than this fraction of a vector has left only rounding
 
 
-class Sweep(Protocol):
-    nothing: float  # a merit this low is rounding
+class PivotRule(Protocol):
+    """Chooses rows one at a time until they span the band."""
+
+    threshold: float  # a score this low is rounding
 
     @property
     def done(self) -> bool: ...
 
-    def question(self) -> tuple[Any, ...]:
-        """A module-level function that gives the merits of a block's nodes, and its arguments after the block."""
+    def score_function(self) -> tuple[Any, ...]:
+        """A module-level function that gives the scores of a block's nodes, and its arguments after the block."""
 
     def take(self, u: np.ndarray) -> bool:
         """Count a pick, and say whether it adds a direction."""
 
     def skip(self) -> None:
-        """No open node answers the question: go on to the next."""
+        """No feasible node scores above the threshold: go on to the next direction."""
 
 
-def pick_in_sweeps(problem: Problem, m: int, begin: Callable[[], Sweep]) -> np.ndarray:
-    rounds, sweep = Rounds(problem, m), begin()
-    gained = [sum(sweep.take(u) for u in problem.required.u if not sweep.done)]  # directions, by sweep
-    while not rounds.full:
-        if sweep.done:
-            sweep = begin()
+def pick_with_restarts(problem: Problem, m: int, new_rule: Callable[[], PivotRule]) -> np.ndarray:
+    rounds, rule = Rounds(problem, m), new_rule()
+    gained = [sum(rule.take(u) for u in problem.required.u if not rule.done)]  # directions, by restart
+    for feasibility in rounds:
+        if rule.done:
+            rule = new_rule()
             gained.append(0)
-        if (found := best_open(rounds, *sweep.question())) is None:
+        if (found := problem.best_feasible(feasibility, *rule.score_function())) is None:
             break
-        merit, pick = found
-        if merit > sweep.nothing or 0 in gained[:-1]:  # after a sweep that found nothing, any node will do
-            gained[-1] += sweep.take(pick.u[0])
+        score, pick = found
+        if score > rule.threshold or 0 in gained[:-1]:  # after a restart that found nothing, any node will do
+            gained[-1] += rule.take(pick.u[0])
             rounds.take(pick)
         else:
-            sweep.skip()
+            rule.skip()
     k = problem.required.u.shape[1]
     if gained[0] < k <= m and problem.settings.target_error is None:
         warn(
             f"Under the constraints, the picks see only {gained[0]:,} of the {k:,} basis vectors' directions, so exact"
-            " recovery is impossible. Relax the constraints, raise -m, or lower -k."
+            " recovery is impossible. Relax the constraints, raise `m`, or lower `k`."
         )
     return rounds.rows
-
-
-def best_open(rounds: Rounds, score: Score, *arguments: Any) -> Offer:
-    """The node with the highest `score(block, *arguments)` among those that the constraints leave open."""
-    return winner(rounds.problem.blocks.map(_offer, rounds.opening(), score, arguments))
 
 
 def squared_norms(u: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", u, u)
 
 
-def zero_level(problem: Problem) -> float:
+def zero_threshold(problem: Problem) -> float:
     """The squared norm below which a row of U is zero but for rounding. The average is k/N."""
-    return SPENT**2 * problem.required.u.shape[1] / problem.blocks.nodes
+    return RANK_TOLERANCE**2 * problem.required.u.shape[1] / problem.blocks.nodes
 
 
 class Span:
@@ -84,14 +79,10 @@ class Span:
         left = vector - (self.rows @ vector) @ self.rows
         left -= (self.rows @ left) @ self.rows  # the second pass removes what the first one's rounding put back
         size = left @ left
-        return left / np.sqrt(size) if size > SPENT**2 * (vector @ vector) else None
+        return left / np.sqrt(size) if size > RANK_TOLERANCE**2 * (vector @ vector) else None
 
     def add(self, vector: np.ndarray) -> bool:
         if (direction := self.beyond(vector)) is not None:
             self.rows = self._rows[: len(self.rows) + 1]
             self.rows[-1] = direction
         return direction is not None
-
-
-def _offer(block: Block, opening: Opening, score: Score, arguments: tuple[Any, ...]) -> Offer:
-    return offer(share_of(block).nodes, np.where(opening.mask(block), score(block, *arguments), -np.inf))

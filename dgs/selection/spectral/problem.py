@@ -1,0 +1,77 @@
+"""A-optimal design on the spectral model: choose feasible nodes that minimise Tr(GΣ).
+
+Σ is the posterior covariance of the coefficients, and G = Uᵀ·diag(importance)·U.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dgs.core.errors import InputError
+from dgs.models.spectral.model import SpectralModel
+from dgs.models.spectral.posterior import CoefficientPosterior
+from dgs.models.spectral.priors import square_root
+from dgs.parallel.blocks import Block, Blocks, chunks
+from dgs.selection.constraints import FeasibleSet, resolve
+from dgs.selection.nodes import selection_of
+from dgs.selection.rounds import Feasibility, Score, block_argmax, global_argmax
+from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spectral.candidates import Candidates, Maximum, candidates_of
+
+
+@dataclass(eq=False)
+class Problem(FeasibleSet):
+    required: Candidates
+    prior: CoefficientPosterior
+    pool: Candidates | None = None  # promising nodes that a method leaves for the certificate
+
+    @classmethod
+    def of(cls, feasible: FeasibleSet, model: SpectralModel) -> "Problem":
+        blocks, weighting = feasible.blocks, None
+        blocks.map(_put_candidates, model)
+        if feasible.constraints.importance is not None:
+            weighting = np.sum(blocks.map(_weighted_gram), axis=0)
+            if not weighting.any():
+                raise InputError("`importance` is zero wherever the signal can be. Give other nodes a positive one.")
+        required = Candidates(*blocks.at_rows(_take, feasible.required.rows))
+        prior = CoefficientPosterior(square_root(model.prior), weighting)
+        fields: dict[str, Any] = vars(feasible) | {"required": required, "prior": prior}
+        return cls(**fields)
+
+    def fetch(self, rows: np.ndarray) -> Candidates:
+        return Candidates(*self.blocks.at_rows(_take, rows))
+
+    def after(self, picks: Candidates) -> CoefficientPosterior:
+        return self.prior.condition(picks.u, picks.noise)
+
+    def best_feasible(self, feasibility: Feasibility, score: Score, *arguments: object) -> Maximum:
+        """The node with the highest `score(block, *arguments)` among those that the next pick may be."""
+        return global_argmax(self.blocks.map(_best_feasible, feasibility, score, arguments))
+
+
+def build_problem(
+    blocks: Blocks, model: SpectralModel, settings: SelectionSettings, constraints: Constraints
+) -> Problem:
+    return Problem.of(resolve(blocks, settings, constraints), model)
+
+
+def _put_candidates(block: Block, model: SpectralModel) -> None:
+    selection = selection_of(block)
+    selection.state.put(Candidates(**vars(selection.nodes), u=block.u, noise=model.residual_variance(block)))
+
+
+def _take(block: Block, indices: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(vars(candidates_of(block)[indices]).values())
+
+
+def _best_feasible(block: Block, feasibility: Feasibility, score: Score, arguments: tuple[object, ...]) -> Maximum:
+    return block_argmax(candidates_of(block), np.where(feasibility.mask(block), score(block, *arguments), -np.inf))
+
+
+def _weighted_gram(block: Block) -> np.ndarray:
+    gram = np.zeros((block.u.shape[1],) * 2)
+    for rows in chunks(*block.u.shape):
+        scaled = block.u[rows] * np.sqrt(selection_of(block).importance[rows, None])
+        gram += scaled.T @ scaled
+    return gram

@@ -1,0 +1,63 @@
+"""Run a method on the spectral model, and measure its picks."""
+
+import pkgutil
+
+import numpy as np
+
+from dgs.core.errors import RunError
+from dgs.graph.lookup import ids_of
+from dgs.models.spectral.history import held_out_error
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blas import single_threaded_blas
+from dgs.selection.constraints import FeasibleSet
+from dgs.selection.picks import Picks, certificate, checked_bound
+from dgs.selection.settings import METHODS
+from dgs.selection.spectral.candidates import Candidates
+from dgs.selection.spectral.certificate import lower_bound
+from dgs.selection.spectral.problem import Problem
+from dgs.selection.spectral.target import NodeError, fewest_picks
+
+
+def select_spectral(feasible: FeasibleSet, model: SpectralModel) -> Picks:
+    blocks, settings, constraints = feasible.blocks, feasible.settings, feasible.constraints
+    with single_threaded_blas():
+        problem = Problem.of(feasible, model)
+        error = NodeError(problem, model)
+        m = problem.most_picks
+        if settings.target_error is None:
+            picks = complete_picks(problem)
+        else:
+            picks = fewest_picks(problem, error, run_method, m)
+            m = len(picks)
+        gains, mse = _gains_and_errors(problem, picks)
+        bound = checked_bound(lower_bound(problem, picks, m), float(mse[-1]), problem.prior.mse)
+        rmse = error.of(picks)
+        held_out = held_out_error(blocks, model, picks.rows)
+    sentence = certificate(mse[-1], bound, m, settings, constraints)
+    cost = None if constraints.cost is None else float(picks.cost.sum())
+    return Picks(picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, sentence, cost, held_out)
+
+
+def run_method(problem: Problem, m: int) -> Candidates:
+    """Up to m picks: a budget or the spacing can leave fewer."""
+    method = problem.settings.method
+    picks = problem.fetch(pkgutil.resolve_name(METHODS[method])(problem, m))
+    if len(picks) == m and not problem.limits.allow(picks):
+        raise RunError(f"`method` {method} did not keep the budget and the quotas. Use `method` auto.")
+    return picks
+
+
+def complete_picks(problem: Problem) -> Candidates:
+    """As many picks as were asked for, or as the budget buys."""
+    picks = run_method(problem, problem.most_picks)
+    problem.check_complete(picks)
+    return picks
+
+
+def _gains_and_errors(problem: Problem, picks: Candidates) -> tuple[np.ndarray, np.ndarray]:
+    posterior, gains, mse = problem.prior, [], []
+    for u, noise in zip(picks.u, picks.noise, strict=True):
+        gains.append(posterior.gain(u, noise))
+        posterior = posterior.update(u, noise)
+        mse.append(posterior.mse)
+    return np.array(gains), np.array(mse)
