@@ -12,7 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-MOST_SECONDS, MOST_BYTES = 20, 5_000_000
+MAX_SECONDS, MAX_BYTES = 20, 5_000_000
 
 
 def dgs(*arguments: object) -> float:
@@ -37,7 +37,7 @@ def main() -> int:
         seconds, size = dgs("report", run, "-o", page, *flags), page.stat().st_size
         print(f"{name:<12}{seconds:6.1f} s{size / 1e6:7.2f} MB", flush=True)
         pages.add(page.read_bytes())
-        within &= seconds <= MOST_SECONDS and size <= MOST_BYTES
+        within &= seconds <= MAX_SECONDS and size <= MAX_BYTES
     print("the pages are the same" if len(pages) == 1 else "the pages differ")
     return 0 if within and len(pages) == 1 else 1
 

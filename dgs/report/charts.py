@@ -52,8 +52,8 @@ def error_chart(quality: Quality) -> Figure:
         axes.plot(random_sizes, median, "-" if draws > 1 else "o-", color=ORANGE, lw=2, ms=5, label="random placement")
         if draws > 1:
             axes.fill_between(random_sizes, low, high, color=ORANGE, alpha=0.15, linewidth=0)
-        if useful.any():
-            axes.plot(bound_sizes[useful], bound[useful], "o--", color=INK, lw=1.2, ms=4, label="lower bound", zorder=4)
+        if useful.any():  # no line: between two dots it would be no bound
+            axes.plot(bound_sizes[useful], bound[useful], "o", color=INK, ms=5, label="lower bound", zorder=4)
         if log_x:
             axes.set_xscale("log")
             _set_log_ticks(axes.xaxis, integer=True)

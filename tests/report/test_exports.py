@@ -23,7 +23,7 @@ def test_csv_keeps_ids_as_text(awkward, cli):
     assert list(rows[0]) == ["rank", "node", "gain", "mse", "x", "y", "<i>name", "rank_"]
 
 
-def test_geojson_has_each_pick_at_its_place(awkward, cli):
+def test_geojson_has_each_pick_at_its_coordinates(awkward, cli):
     assert "warning" not in cli("report run -o picks.geojson").err
     collection = json.loads(Path("picks.geojson").read_text(), parse_constant=pytest.fail)
     assert collection["type"] == "FeatureCollection" and "crs" not in collection
@@ -55,8 +55,8 @@ def test_geojson_is_honest(here):
     dgs.sample(edges, 3, nodes=nodes, coordinates="geographic").report(output="globe.geojson")
     for name, x in (("plane", 350), ("globe", -10)):
         collection = json.loads(Path(f"{name}.geojson").read_text())
-        places = {feature["properties"]["node"]: feature["geometry"] for feature in collection["features"]}
-        assert places[str(ids[0])]["coordinates"] == [x, 1] and places[str(ids[2])] is None
+        points = {feature["properties"]["node"]: feature["geometry"] for feature in collection["features"]}
+        assert points[str(ids[0])]["coordinates"] == [x, 1] and points[str(ids[2])] is None
         assert ("crs" in collection) == ("note" in collection) == (name == "plane")
 
 
@@ -81,7 +81,7 @@ def test_an_earlier_output_needs_force(awkward, cli, flags):
 def test_a_failure_leaves_nothing(awkward, cli):
     cli("report run")
     dgs.basis(path(5), 2, output="basis")
-    Path("run/basis/part-00000.parquet").write_text("torn")
+    Path("run/basis/part-00000.parquet").write_text("truncated")
     before = tree()
     assert "damaged" in cli("report run --force", 2).err
     assert ".html" in cli("report run -o page.pdf", 2).err
