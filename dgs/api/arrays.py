@@ -11,7 +11,7 @@ from dgs.io.ids import id_type_of, ids_from_objects, match_ids
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block
 from dgs.parallel.partition import RowPartition
-from dgs.store.run import Record, new_summary
+from dgs.store.record import PHASES, BasisInfo, GraphInfo, Record
 
 
 def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block]]:
@@ -31,10 +31,9 @@ def from_array(u: Any, nodes: Any, eigenvalues: Any) -> tuple[Record, list[Block
         if (values := _real(eigenvalues, "eigenvalues")).shape != (k,):
             raise InputError(f"eigenvalues has shape {values.shape}, but U has {k} columns. Give one for each.")
         pairs = pa.table({"index": np.arange(k), "eigenvalue": values, "residual": pa.nulls(k, pa.float64())})
-    summary = new_summary("an array", ids.type) | {"nodes": count, "edges": 0, "k": k, "operator": None}
-    summary |= {"basis_warnings": [], "warnings": []}
-    summary["seconds"] = dict.fromkeys(("read", "basis", "select", "write"), 0.0)
-    return Record(summary, partition, pairs), blocks
+    metadata = {"warnings": [], "seconds": dict.fromkeys(PHASES, 0.0)}
+    graph = GraphInfo("an array", ids.type, edges=0, components=None)
+    return Record(graph, partition, BasisInfo(k, eigenvalues=pairs), metadata=metadata), blocks
 
 
 def _real(values: Any, name: str) -> np.ndarray:

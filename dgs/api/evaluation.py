@@ -5,13 +5,12 @@ from typing import Any
 import pyarrow as pa
 
 from dgs.api import inputs
-from dgs.api.job import Job, origin_of
-from dgs.api.options import Options, with_options
-from dgs.core.errors import InputError, recorded_warnings
-from dgs.estimation import evaluate as estimation
-from dgs.models.spectral.build import default_k
-from dgs.parallel.blocks import Blocks
-from dgs.parallel.communicator import WorkerGroup
+from dgs.api.options import WHERE, Options, with_options
+from dgs.api.unused import warn_of_unused
+from dgs.core.errors import InputError
+from dgs.pipeline import evaluate as pipeline
+from dgs.pipeline.job import open_job
+from dgs.pipeline.settings import EvaluationSettings
 from dgs.selection.settings import SelectionSettings
 
 
@@ -19,38 +18,34 @@ from dgs.selection.settings import SelectionSettings
 def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
     """Learn from the start of a history, and measure the error on the rest, for each m and k.
 
-    The columns are `m`, `k`, `rmse`, `random_rmse` (as many nodes placed at random), `predicted_rmse` and `coverage`
-    (of 95% intervals at unmeasured nodes).
+    Parameters
+    ----------
+    graph : path, sparse matrix, graph, table, Basis or Selection
+        Anything that `dgs.sample` takes.
+    {options}
+
+    Returns
+    -------
+    pyarrow.Table
+        `m`, `k`, `rmse`, `random_rmse` (as many nodes placed at random), `predicted_rmse`, and the `coverage` of 95%
+        intervals at unmeasured nodes.
+
+    Examples
+    --------
+    >>> walks = np.random.default_rng(0).normal(size=(20, 100)).cumsum(axis=0)
+    >>> past = pd.DataFrame(walks).add_prefix("day").rename_axis("node").reset_index()
+    >>> dgs.evaluate(scipy.sparse.eye_array(20, k=1), past, m=[2, 4], k=8)["m"].to_pylist()
+    [2, 4]
     """
     options = Options("evaluate", {"history": history, **keywords})
     if history is None:
         raise InputError("Give --history: a table of past signals on the graph's nodes.")
-    settings = SelectionSettings(method=options.method, epsilon=options.epsilon, seed=options.seed)
-    ms, ks = options.m or [], options.k or []
-
-    def choose_k(blocks: Blocks, components: int) -> int:
-        ms[:] = ms or estimation.default_sizes(blocks.nodes)
-        if ms[-1] > blocks.nodes:
-            raise InputError(f"-m {ms[-1]} asks for more nodes than the graph's {blocks.nodes:,}. Lower -m.")
-        largest = default_k(ms[-1], blocks.nodes, components) if origin.record is None else origin.record.k
-        if isinstance(options.support, list):
-            largest = len(options.support)
-            ks[:] = sorted({*(k for k in ks if k < largest), largest})
-        ks[:] = ks or sorted({largest, *(k for k in (largest // 2, largest // 4) if k > components)})
-        if origin.record is not None and ks[-1] > largest:
-            raise InputError(f"-k {ks[-1]} is more than the basis's k = {largest}. Lower it, or give the graph.")
-        return ks[-1]
-
-    def work(workers: WorkerGroup) -> list[dict[str, Any]]:
-        blocks, record = origin.start(workers, session.backend)
-        eigenvalues = record.smoothness()
-        return estimation.evaluate(blocks, eigenvalues, signals, ms, ks, settings, constraints, options.train_share)
-
-    with recorded_warnings() as warnings:
-        job = Job(options, warnings)
-        origin = origin_of(graph, job)
-        signals, constraints = inputs.history(options, origin.id_type), inputs.constraints(options, origin.id_type)
-        job.expect_history(origin, signals, max(ms, default=None))
-        job.k, job.choose_k = max(ks, default=None), choose_k
-        with origin.session() as session:
-            return pa.Table.from_pylist(session.run(work))
+    selection = SelectionSettings(method=options.method, epsilon=options.epsilon, seed=options.seed)
+    with open_job(options.among(WHERE)) as job:
+        warn_of_unused(options)
+        source = inputs.source(graph, options)
+        past, constraints = inputs.history(options, source.id_type), inputs.constraints(options, source)
+        assert past is not None
+        ms, ks = tuple(options.m or ()), tuple(options.k or ())
+        settings = EvaluationSettings(past, ms, ks, selection, constraints, options.train_share)
+        return pa.Table.from_pylist(job.run(pipeline.evaluate, source, settings))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dgs.api.options import WHERE, Options, flag, with_options
 from dgs.api.results import Selection, open_selection
-from dgs.core.errors import warn
+from dgs.core.errors import InputError, warn
 from dgs.core.progress import progress
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blas import single_threaded_blas
@@ -21,29 +21,46 @@ from dgs.selection.spectral import guarantees as theorems
 
 @with_options
 def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -> dict[str, Any]:
-    """What the theorems promise of `method="randomized"`, for this selection's basis, model and m.
+    """Say what the theorems promise of `method="randomized"`, for a selection's basis, model and m.
 
-    A factor is the share of the best possible fall in Tr Σ that is guaranteed: `expected_factor` on average, and
-    `pac_factor` with `pac_probability`. `curvature_bound` is None where there is no finite one.
+    Parameters
+    ----------
+    selection : Selection or path
+        What `dgs.sample` returned, or a run's path.
+    {options}
+
+    Returns
+    -------
+    dict
+        A factor is the fraction of the best possible fall in Tr Σ that is guaranteed: `expected_factor` on average,
+        and `pac_factor` with `pac_probability`. `curvature_bound` is None where there is no finite one.
+
+    Examples
+    --------
+    >>> selection = dgs.sample(scipy.sparse.eye_array(10, k=1), m=4, k=2, prior_variance=1)
+    >>> round(dgs.guarantees(selection, curvature=1)["expected_factor"], 2)
+    0.62
     """
     options, run = Options("guarantees", keywords), open_selection(selection)
-    record, rows, model, m = run._record, run._open_rows(), run._record.model, len(run)
-    assert model is not None
-    epsilon = record.summary["epsilon"] if options.epsilon is None else options.epsilon
+    record, store, model, m = run._record, run._open_store(), run._record.model, len(run)
+    if not isinstance(model, SpectralModel):
+        raise InputError("The theorems are about spectral models, and this run has another.")
+    epsilon = run._selection.epsilon if options.epsilon is None else options.epsilon
     settings = SelectionSettings(m, method="randomized", epsilon=epsilon, seed=options.seed)
-    limits = [name for name in ("require", "forbid", "budget", "quota", "importance") if record.summary[name]]
-    if limits := limits + ["spacing"] * (record.summary["spacing"] > 1):
+    given = run._selection.constraints
+    limits = [name for name in ("require", "forbid", "budget", "quota", "importance") if given[name]]
+    if limits := limits + ["spacing"] * (given["spacing"] > 1):
         warn(f"The theorems know no constraints, so these figures leave out {', '.join(map(flag, limits))}.")
 
     def work(workers: WorkerGroup) -> tuple[float, float]:
-        rows.plan(record, None, session.backend).enforce()
-        blocks = rows.restore(workers, with_edges=False)
+        store.plan(record, None, session.backend).enforce()
+        blocks = store.restore(workers, with_edges=False)
         progress(f"running the randomized method {options.trials:,} times")
         with single_threaded_blas():
             mu = theorems.estimate_mu(build_problem(blocks, model, settings, Constraints()), m, options.trials)
         return mu, min(blocks.map(_least_noise, model))
 
-    with rows.session(options.among(WHERE)) as session:
+    with store.session(options.among(WHERE)) as session:
         mu, noise = session.run(work)
     bound = theorems.curvature_bound(model.prior, noise)
     curvature = bound if options.curvature is None else options.curvature
@@ -52,7 +69,7 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
         "epsilon": epsilon,
         "prior_mse": float(np.trace(model.prior)),
         "curvature_bound": bound if math.isfinite(bound) else None,
-        "expected_factor": theorems.expected_factor(record.summary["nodes"], m, epsilon, curvature),
+        "expected_factor": theorems.expected_factor(record.nodes, m, epsilon, curvature),
         "mu": mu,
         "pac_factor": theorems.pac_factor(mu, curvature, options.slack),
         "pac_probability": theorems.pac_probability(mu, m, options.slack),
@@ -60,4 +77,4 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
 
 
 def _least_noise(block: Block, model: SpectralModel) -> float:
-    return float(model.scatter(block).min())
+    return float(model.residual_variance(block).min())

@@ -1,33 +1,128 @@
-"""From options to the objects that the algorithms take. All of it is read and checked before the work starts."""
+"""From checked options to the pipeline's settings, with all that the options imply. Small inputs are read here."""
 
 import os
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from dgs.api.options import GRAPH, MODEL, TEXT, Options, Repeated, flag
+from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Options, Repeated, flag
+from dgs.api.results import Run, open_run
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource
 from dgs.io.graphs import open_graph
 from dgs.io.options import ReadOptions, TextOptions
+from dgs.io.paths import is_path, resolve
+from dgs.io.signal_source import SignalSource
 from dgs.io.signals import open_signals
 from dgs.io.values import read_ids, read_matrix, read_node_values
-from dgs.models.spectral.model import SpectralSettings
-from dgs.selection.settings import Constraints
-from dgs.store.run import Record
+from dgs.models.spectral.model import SpectralModel, SpectralSettings
+from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
+from dgs.parallel.backend import _parse_size
+from dgs.pipeline.settings import (
+    BasisSettings,
+    GraphSource,
+    History,
+    NewModel,
+    RunSource,
+    SampleSettings,
+    Source,
+    Workload,
+)
+from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.store.record import ModelInputs, Record
+from dgs.store.run import is_run
 
 if TYPE_CHECKING:
     from dgs.linalg.eigen.support import Support
 
 
-def edge_source(graph: Any, options: Options) -> EdgeSource:
+def source(graph: Any, options: Options) -> Source:
+    if is_path(graph) and is_run(resolve(graph)):
+        graph = open_run(graph)
+    if isinstance(graph, Run):
+        _check_same_basis(graph._record, options)
+        options.warn_unused(("header", "delimiter"), "a run is not read as text")
+        if not options.given.keys() & {"history", "noise", "cost", "groups", "importance"}:
+            options.warn_unused(("decimal",), "no text table is read")
+        return RunSource(graph._record, graph._open_store())
     reading = options.among(GRAPH + TEXT)
-    reading.pop("largest_component", None)
-    return open_graph(graph, ReadOptions(**reading))
+    largest_component = reading.pop("largest_component", False)
+    edges = open_graph(graph, ReadOptions(**reading, memory_limit=memory_limit(options)))
+    return GraphSource(edges, largest_component, options.recorded(GRAPH, TEXT), _basis(options, edges))
 
 
-def support(options: Options, source: EdgeSource) -> "Support | None":
-    """None for the first k frequencies of an undirected graph. Fills in the options that these imply."""
+def given_k(options: Options) -> int | None:
+    if not isinstance(options.support, list):
+        return options.k
+    if options.k not in (None, listed := len(options.support)):
+        raise InputError(f"--support lists {listed:,} frequencies, but -k is {options.k:,}. Leave -k out.")
+    return listed
+
+
+def sample_settings(options: Options, source: Source, selection: SelectionSettings) -> SampleSettings:
+    k, earlier = given_k(options), source.record if isinstance(source, RunSource) else None
+    if earlier is not None:
+        if k not in (None, earlier.k):
+            raise InputError(f"-k {k} differs from the basis's k = {earlier.k}. Leave it out, or give the graph.")
+        k = earlier.k
+    past, model = history(options, source.id_type), None
+    if earlier is None or earlier.model is None or options.among(MODEL):
+        model = _new_model(options, source.id_type, past, earlier)
+        if model.settings.prior is not None:
+            k = k or len(model.settings.prior)
+            checked_prior(model.settings.prior, k)
+    workload, metadata = Workload(k, selection.m, past), options.recorded("target_error", METHOD, "seed")
+    limits = constraints(options, source)
+    return SampleSettings(workload, model, selection, limits, options.recorded(CONSTRAINTS), metadata)
+
+
+def history(options: Options, id_type: pa.DataType) -> History | None:
+    if options.history is None:
+        return None
+    signals = _signals(options.history, id_type, options, "the history")
+    return History(signals, signals.ids())
+
+
+def constraints(options: Options, source: Source) -> Constraints:
+    if options.spacing > 1 and isinstance(source, RunSource) and not source.record.graph.has_edges:
+        raise InputError("--spacing counts hops, but a basis from an array has no edges.")
+    return Constraints(
+        require=_ids(options, "require", source.id_type),
+        forbid=_ids(options, "forbid", source.id_type),
+        cost=_per_node(options, "cost", source.id_type),
+        budget=options.budget,
+        groups=_per_node(options, "groups", source.id_type),
+        quotas=options.quota or {},
+        spacing=options.spacing,
+        importance=_per_node(options, "importance", source.id_type),
+    )
+
+
+def memory_limit(options: Options) -> int | None:
+    """Of this process, which reads the text files. With `workers`, the option is for each of them."""
+    return None if options.memory_limit is None or options.workers else _parse_size(options.memory_limit)
+
+
+def _check_same_basis(record: Record, options: Options) -> None:
+    for name, value in options.recorded(*options.among(BASIS + GRAPH)).items():
+        if value != record.summary.get(name):
+            raise InputError(
+                f"{flag(name.replace('node_table', 'nodes'))} cannot change a basis that is already computed. "
+                "Leave it out, or start from the graph."
+            )
+
+
+def _basis(options: Options, edges: EdgeSource) -> BasisSettings:
+    operator = options.operator
+    if options.directed:
+        if options.given.get("operator", "adjacency") != "adjacency":
+            raise InputError(f"--directed uses the adjacency matrix. Leave out --operator {operator}.")
+        options.warn_unused(("tol",), "--directed computes its basis to full precision")
+        operator = "adjacency"
+    return BasisSettings(operator, options.tol, options.seed, _support(options, edges), options.recorded(BASIS, "seed"))
+
+
+def _support(options: Options, edges: EdgeSource) -> "Support | None":
     if not options.given.keys() & {"support", "support_signals", "directed"}:
         return None
     from dgs.linalg.eigen.support import Support
@@ -35,60 +130,48 @@ def support(options: Options, source: EdgeSource) -> "Support | None":
     indices, signals = None if options.support == "magnitude" else options.support, options.support_signals
     if options.support is not None and signals is not None:
         raise InputError("--support and --support-signals each choose the frequencies. Give only one of them.")
-    if options.directed and options.given.setdefault("operator", "adjacency") != "adjacency":
-        raise InputError(f"--directed uses the adjacency matrix. Leave out --operator {options.operator}.")
     if signals is not None:
-        what = "the support signals"
-        signals = open_signals(signals, source.id_type, layout=options.layout, options=_text(options), what=what)
-    return Support(indices, options.support == "magnitude", signals, source if options.directed else None)
+        signals = _signals(signals, edges.id_type, options, "the support signals")
+    return Support(indices, options.support == "magnitude", signals, edges if options.directed else None)
 
 
-def history(options: Options, id_type: pa.DataType) -> Any:
-    if options.history is None:
-        return None
-    return open_signals(options.history, id_type, layout=options.layout, options=_text(options), what="the history")
-
-
-def model_settings(options: Options, id_type: pa.DataType) -> SpectralSettings:
-    return SpectralSettings(
-        prior_variance=options.prior_variance,
-        prior=None if options.prior is None else read_matrix(options.prior),
-        noise_variance=options.noise_variance,
+def _new_model(options: Options, id_type: pa.DataType, past: History | None, earlier: Record | None) -> NewModel:
+    """Without a history, a new prior keeps the noise variance of the `earlier` run, and new noise keeps its prior."""
+    names = options.recorded(MODEL)
+    prior_variance, noise_variance = options.prior_variance, options.noise_variance
+    prior = None if options.prior is None else read_matrix(options.prior)
+    if past is None and earlier is not None and (stored := earlier.model_inputs) is not None:
+        new_prior, new_noise = prior is not None or prior_variance is not None, noise_variance is not None
+        if not new_prior:
+            prior_variance = stored.prior_variance
+            if stored.prior is not None and isinstance(earlier.model, SpectralModel):
+                prior, names["prior"] = earlier.model.prior, stored.prior
+        if not new_noise:
+            noise_variance = stored.noise_variance
+        for name, replaced in (("history", new_prior), ("noise", new_noise or options.noise is not None)):
+            if (table := getattr(stored, name)) is not None and not replaced:
+                warn(f"The new model leaves out the run's {flag(name)} {table}. Give it again to keep it.")
+    settings = SpectralSettings(
+        prior_variance=prior_variance,
+        prior=prior,
+        noise_variance=noise_variance,
         noise=_per_node(options, "noise", id_type),
-        history=history(options, id_type),
+        history=None if past is None else past.signals,
         seed=options.seed,
     )
+    noise_variance = noise_variance or (NOISE_VARIANCE if past is None else None)
+    inputs = ModelInputs(names["history"], prior_variance, names["prior"], noise_variance, names["noise"])
+    return NewModel(settings, inputs, options.recorded(SIGNALS))
 
 
-def inherit_model(options: Options, record: Record) -> None:
-    """Complete the model's options from a run's: a new prior keeps the run's noise, and the other way round."""
-    assert record.model is not None
-    given, stored = options.among(MODEL), record.summary
-    if "history" in given:
-        return
-    if not given.keys() & {"prior", "prior_variance"}:
-        if stored["prior_variance"] is not None:
-            options.given["prior_variance"] = stored["prior_variance"]
-        elif stored["prior"] is not None:
-            options.given["prior"] = record.model.prior
-    if stored["noise_variance"] is not None:
-        options.given.setdefault("noise_variance", stored["noise_variance"])
-    for name, replacements in (("history", {"prior", "prior_variance"}), ("noise", {"noise", "noise_variance"})):
-        if stored[name] is not None and not given.keys() & replacements:
-            warn(f"The new model leaves out the run's {flag(name)} {stored[name]}. Give it again to keep it.")
-
-
-def constraints(options: Options, id_type: pa.DataType) -> Constraints:
-    return Constraints(
-        require=_ids(options, "require", id_type),
-        forbid=_ids(options, "forbid", id_type),
-        cost=_per_node(options, "cost", id_type),
-        budget=options.budget,
-        groups=_per_node(options, "groups", id_type),
-        quotas=options.quota or {},
-        spacing=options.spacing,
-        importance=_per_node(options, "importance", id_type),
+def _signals(table: Any, id_type: pa.DataType, options: Options, what: str) -> SignalSource:
+    text = TextOptions(
+        decimal=options.decimal,
+        missing=options.missing,
+        round_time=options.round_time,
+        memory_limit=memory_limit(options),
     )
+    return open_signals(table, id_type, layout=options.layout, options=text, what=what)
 
 
 def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
@@ -103,11 +186,7 @@ def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
 
 
 def _per_node(options: Options, name: str, id_type: pa.DataType) -> Any:
-    if (source := getattr(options, name)) is None:
+    if (table := getattr(options, name)) is None:
         return None
-    what = name.removesuffix("s")
-    return read_node_values(source, id_type, what, labels=name == "groups", options=_text(options))
-
-
-def _text(options: Options) -> TextOptions:
-    return TextOptions(decimal=options.decimal)
+    text = TextOptions(decimal=options.decimal, memory_limit=memory_limit(options))
+    return read_node_values(table, id_type, name.removesuffix("s"), labels=name == "groups", options=text)

@@ -1,14 +1,18 @@
 """`dgs.info`."""
 
-import contextlib
+import copy
 from typing import Any
 
-from dgs.api.job import FromGraph, Job, facts_of, origin_of
-from dgs.api.options import Options, with_options
-from dgs.core.errors import InputError, recorded_warnings
+from dgs.api import inputs
+from dgs.api.options import WHERE, Options, with_options
+from dgs.api.unused import warn_of_unused
+from dgs.core.errors import InputError
 from dgs.io.edges import edge_table
 from dgs.io.paths import resolve
-from dgs.store.output import Output, publish
+from dgs.pipeline.job import Context, open_job
+from dgs.pipeline.load import read_graph, statistics
+from dgs.pipeline.settings import GraphSource, RunSource
+from dgs.store.output import Output
 from dgs.store.tables import is_csv, table_kind, write_csv, write_parquet
 
 _EDGES = table_kind("an edge table")
@@ -16,24 +20,48 @@ _EDGES = table_kind("an edge table")
 
 @with_options
 def info(graph: Any, **keywords: Any) -> dict[str, Any]:
-    """What a graph holds and how it was understood: `nodes`, `edges`, `components` and more. For a run, its summary."""
+    """Say what a graph holds, and how it was read.
+
+    Parameters
+    ----------
+    graph : path, sparse matrix, graph, table, Basis or Selection
+        Anything that `dgs.sample` takes.
+    {options}
+
+    Returns
+    -------
+    dict
+        `nodes`, `edges`, `components` and more, as `dgs info --json` prints them. For a run, its summary.
+
+    Examples
+    --------
+    >>> dgs.info(scipy.sparse.eye_array(10, k=1))["edges"]
+    9
+    """
     options = Options("info", keywords)
-    with recorded_warnings() as warnings, contextlib.ExitStack() as stack:
-        output = None
-        if options.output is not None:
-            if options.largest_component:
-                raise InputError("-o saves every edge that was read. Give --largest-component when you use the file.")
-            target = resolve(options.output)
-            write = write_csv if is_csv(target) else write_parquet
-            output = stack.enter_context(Output(target, _EDGES, folder=False, force=options.force))
-        origin = origin_of(graph, Job(options, warnings))
-        if not isinstance(origin, FromGraph):
-            if output is not None:
+    with open_job(options.among(WHERE), _output(options)) as job:
+        warn_of_unused(options)
+        source = inputs.source(graph, options)
+        if isinstance(source, RunSource):
+            if job.output is not None:
                 raise InputError("-o saves the edges of a graph, and this is a run.")
-            return dict(origin.record.summary)
-        with origin.session() as session:
-            facts = session.run(lambda workers: facts_of(origin.load(workers), origin.source))
-        if output is not None:
-            write(output.stage, _EDGES.noun, [edge_table(origin.source)])
-            publish(output)
-        return facts | {"weights": origin.source.understood["weights"], "warnings": warnings}
+            options.warn_unused(options.among(WHERE), "only the run's summary is read")
+            return copy.deepcopy(source.record.summary)
+        return job.run(_inspect, source) | {"weights": source.edges.understood["weights"], "warnings": job.warnings}
+
+
+def _output(options: Options) -> Output | None:
+    if options.output is None:
+        return None
+    if options.largest_component:
+        raise InputError("-o saves every edge that was read. Give --largest-component when you use the file.")
+    is_csv(target := resolve(options.output))  # refuses other formats
+    return Output(target, _EDGES, folder=False, force=options.force)
+
+
+def _inspect(context: Context, source: GraphSource) -> dict[str, Any]:
+    counts = statistics(read_graph(context.workers, source), source)
+    if (output := context.output) is not None:
+        write = write_csv if is_csv(output.target) else write_parquet
+        write(output.stage, _EDGES.noun, [edge_table(source.edges)])
+    return counts

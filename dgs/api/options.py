@@ -6,11 +6,13 @@ This module imports nothing heavy, since `dgs --help` reads it.
 import inspect
 import os
 import re
-from collections.abc import Callable, Mapping
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 from dgs.api import checks
-from dgs.core.errors import InputError, respelled
+from dgs.core.errors import InputError, respelled, warn
 from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, WEIGHTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -67,11 +69,15 @@ TEXT = (
     Option("delimiter", "CHARACTER", "between the columns of GRAPH or READINGS", str),
     Option("decimal", "MARK", "the decimal mark of every text table: . or ,", checks.one_of(".", ",")),
 )
-_LAYOUT = Option(
-    "layout",
-    "ROWS",
-    "what a row of signals is: one of the nodes, one of the times, or long (time, node, value)",
-    checks.one_of(*LAYOUTS),
+SIGNALS = (
+    Option(
+        "layout",
+        "ROWS",
+        "what a row of signals is: one of the nodes, one of the times, or long (time, node, value)",
+        checks.one_of(*LAYOUTS),
+    ),
+    Option("missing", "VALUE", "a number or word that means no reading, such as 0 or -999", str),
+    Option("round_time", "STEP", "round the signals' times to a step such as 1h or 15min, before grouping them", str),
 )
 _GUESSED = "reading tables (guessed unless given)"
 BASIS = (
@@ -132,7 +138,9 @@ WHERE = (
     Option("workers", "N", "run on a local Dask cluster of N processes (default: in this process)", checks.whole(1)),
     Option("scheduler", "ADDRESS", "run on an existing Dask cluster", str),
     Option("scheduler_file", "FILE", "run on the cluster that this scheduler file names", checks.path),
-    Option("threads", "T", "threads of this process, or of each local worker (default: all cores)", checks.whole(1)),
+    Option(
+        "threads", "COUNT", "threads of this process, or of each local worker (default: all cores)", checks.whole(1)
+    ),
     Option("memory_limit", "SIZE", "memory of this process, or of each local worker, such as 4GiB"),
     Option("client", "CLIENT", "run on this Dask client's cluster"),
 )
@@ -153,7 +161,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         "output": (_RUN, _FORCE, _DRY_RUN),
         "basis": (_K, *BASIS, _SEED),
         "graph": GRAPH,
-        _GUESSED: (*TEXT, _LAYOUT),
+        _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },
     "sample": {
@@ -168,7 +176,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         "model": MODEL,
         "constraints": CONSTRAINTS,
         "graph": GRAPH,
-        _GUESSED: (*TEXT, _LAYOUT),
+        _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },
     "evaluate": {
@@ -178,14 +186,14 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             Option(
                 "k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", checks.sizes
             ),
-            Option("train_share", "F", "share of the history, from its start, to learn from", checks.fraction, 0.7),
+            Option("train_share", "F", "fraction of the history, from its start, to learn from", checks.fraction, 0.7),
             *METHOD,
             _SEED,
         ),
         "basis": BASIS,
         "constraints": CONSTRAINTS,
         "graph": GRAPH,
-        _GUESSED: (*TEXT, _LAYOUT),
+        _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },
     "reconstruct": {
@@ -194,9 +202,19 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
                 "output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", checks.output
             ),
             Option("std", "FILE", "also write standard deviations, in the same shape", checks.output),
+            Option(
+                "output_layout",
+                "ROWS",
+                "nodes (a column for each signal), or long (signal, node, value, std)",
+                checks.one_of("nodes", "long"),
+                "nodes",
+            ),
             _FORCE,
         ),
-        "readings": (_switch("drop_outliers", "leave out readings that the others contradict"),),
+        "readings": (
+            _switch("drop_outliers", "leave out readings that the others contradict"),
+            Option("noise_variance", "V", "of each reading, in place of the run's noise", checks.number),
+        ),
         "estimator": (
             Option(
                 "estimator",
@@ -207,7 +225,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             ),
             Option("noise_covariance", "FILE", "for least-squares: a matrix with a row for each pick, or each node"),
         ),
-        _GUESSED: (*TEXT, _LAYOUT),
+        _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },
     "guarantees": {
@@ -217,7 +235,11 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
                 "curvature", "C", "the objective's curvature, if you know it (default: its upper bound)", checks.number
             ),
             Option(
-                "slack", "Q", "share of mu that the PAC factor gives up for a higher probability", checks.fraction, 0.5
+                "slack",
+                "Q",
+                "fraction of mu that the PAC factor gives up for a higher probability",
+                checks.fraction,
+                0.5,
             ),
             Option("trials", "COUNT", "runs of the randomized method from which mu is estimated", checks.whole(1), 20),
             _SEED,
@@ -236,34 +258,65 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
 }
 
 
+# The Python type that goes with a flag's placeholder, where it is not `str`.
+_TYPES = {
+    **dict.fromkeys(("K", "M", "S", "H", "N", "COUNT"), "int"),
+    **dict.fromkeys(("R", "T", "E", "C", "V", "B", "F", "Q"), "float"),
+    **dict.fromkeys(("M,M,...", "K,K,..."), "list of int"),
+    "WHICH": "list of int or str",
+    "FILE": "path, or its contents if it is an input",
+    "RUN": "path",
+    "IDS": "list or str",
+    "GROUP=MIN:MAX": "dict or str",
+    "VALUE": "float or str",
+    "SIZE": "int or str",
+    "CLIENT": "distributed.Client",
+}
+
+
 def options_of(call: str) -> dict[str, Option]:
     return {option.name: option for group in CALLS[call].values() for option in group}
 
 
+_DEFAULTS = {name: option.default for call in CALLS for name, option in options_of(call).items()}
+
+
 def as_flags(message: str) -> str:
     """With each option that it names in backticks, such as `noise_variance`, spelled as a flag."""
-    known = {name for call in CALLS for name in options_of(call)} - {"client"}
-    return re.sub(r"`(\w+)`", lambda match: flag(match[1]) if match[1] in known else match[0], message)
+    return re.sub(
+        r"`(\w+)`", lambda match: flag(match[1]) if match[1] in _DEFAULTS.keys() - {"client"} else match[0], message
+    )
 
 
 class Options:
-    """The checked options of one call, as attributes. None stands for an option that was not given."""
+    """The checked options of one call, as read-only attributes. One that was not given has its default."""
+
+    __slots__ = ("_defaults", "call", "given")
 
     def __init__(self, call: str, values: Mapping[str, Any]) -> None:
-        self._known = options_of(call)
-        self.given: dict[str, Any] = {}
+        known, given = options_of(call), {}
         for name, value in values.items():
-            if name not in self._known:
-                raise TypeError(f"{call}() has no keyword {name!r}.{did_you_mean(name, self._known)}")
-            if value is not None and not (value is False and self._known[name].default is False):
+            if name not in known:
+                raise TypeError(f"{call}() has no keyword {name!r}.{did_you_mean(name, known)}")
+            if value is not None and not (value is False and known[name].default is False):
                 try:
-                    self.given[name] = self._known[name].parse(value)
+                    given[name] = known[name].parse(value)
                 except ValueError as expected:
                     shown = " ".join(map(str, value)) if isinstance(value, list) else value
                     raise InputError(f"{flag(name)} must be {expected}, not {shown!r}.") from None
+        self.call, self.given = call, MappingProxyType(given)
+        self._defaults = _DEFAULTS | {name: option.default for name, option in known.items()}
 
     def __getattr__(self, name: str) -> Any:
-        return self.given.get(name, self._known[name].default)
+        if name not in _DEFAULTS:
+            raise AttributeError(name)
+        return self.given.get(name, self._defaults[name])
+
+    def warn_unused(self, names: Iterable[str], reason: str) -> None:
+        """Warn of those that were given, and not as their default."""
+        for name in names:
+            if name in self.given and self.given[name] != self._defaults[name]:
+                warn(f"{'client=' if name == 'client' else flag(name)} has no effect: {reason}.")
 
     def among(self, group: tuple[Option, ...]) -> dict[str, Any]:
         """Those of the group that were given."""
@@ -294,7 +347,7 @@ def did_you_mean(word: str, choices: Any) -> str:
 
 
 def with_options(function: Function) -> Function:
-    """Spell out `**keywords` in the signature and the docstring, for `help` and for completion."""
+    """Spell out `**keywords` in the signature, and at `{options}` in the docstring, for `help` and for completion."""
     signature, options = inspect.signature(function), options_of(function.__name__)
     *named, _ = signature.parameters.values()
     keywords = [
@@ -303,6 +356,15 @@ def with_options(function: Function) -> Function:
         if name not in signature.parameters
     ]
     function.__signature__ = signature.replace(parameters=named + keywords)  # type: ignore[attr-defined]
-    lines = [f"{name}: {option.help}" for name, option in options.items()]
-    function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), "", *lines])
+    entries = "\n".join(_documented(option) for option in options.values())
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", entries)
     return respelled(as_flags)(function)
+
+
+def _documented(option: Option) -> str:
+    """Its entry under Parameters."""
+    kind = "bool" if option.metavar is None else _TYPES.get(option.metavar, "str")
+    default = "optional" if option.default is None else f"default {option.default!r}"
+    return f"{option.name} : {kind}, {default}\n" + textwrap.fill(
+        f"{option.help}", 100, initial_indent="    ", subsequent_indent="    "
+    )

@@ -3,42 +3,59 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from dgs.api import inputs
 from dgs.api.options import TEXT, WHERE, Options, with_options
-from dgs.api.results import Held, Selection, open_selection
-from dgs.api.rows import Rows, Session, keep
-from dgs.core.errors import InputError, recorded_warnings
-from dgs.core.progress import progress
-from dgs.estimation.estimator import Estimator
-from dgs.estimation.fit import fit
-from dgs.estimation.least_squares import LeastSquares, fit_least_squares
+from dgs.api.results import ResultHandle, Selection, open_selection
+from dgs.api.unused import warn_of_unused
+from dgs.core.errors import InputError, warn
+from dgs.estimation.least_squares import LeastSquares
 from dgs.io.options import TextOptions
 from dgs.io.paths import resolve
 from dgs.io.signals import read_signals
 from dgs.io.values import read_matrix
-from dgs.parallel.blocks import Blocks
-from dgs.parallel.communicator import WorkerGroup
+from dgs.models.protocol import Estimator
+from dgs.pipeline import reconstruct as pipeline
+from dgs.pipeline.block_stores import BlockStore
+from dgs.pipeline.job import open_job
+from dgs.pipeline.reconstruct import EstimatorSettings, ReadingsTable, SignalOutput
+from dgs.pipeline.settings import RunSource
 from dgs.store.output import Output, publish
-from dgs.store.signals import RECONSTRUCTION, Estimates, in_id_order, write_signals
+from dgs.store.signals import RECONSTRUCTION, Contents, SignalTable, column_names, in_id_order
 from dgs.store.tables import is_csv
 
 Path = str | os.PathLike[str]
 
 
-class Reconstruction(Held):
-    """Signals on every node. Arrays and tables are computed when asked for, with their rows in sorted-id order."""
+class Reconstruction(ResultHandle):
+    """Signals on every node, from `dgs.reconstruct`. Arrays and tables are computed when asked for, in sorted-id order.
 
-    def __init__(self, estimator: Estimator | LeastSquares, rows: Rows, count: int, single: bool) -> None:
-        super().__init__(rows)
-        self._estimator, self._count, self._single = estimator, count, single
+    Attributes
+    ----------
+    nodes, values, std : numpy.ndarray
+    names : list of str
+    outliers : list
+    amplification : numpy.ndarray or None
+
+    Examples
+    --------
+    >>> selection = dgs.sample(scipy.sparse.eye_array(10, k=1), m=3)
+    >>> dgs.reconstruct(selection, [1.0, 2.0, 4.0]).to_arrow().column_names
+    ['node', 'value']
+    """
+
+    def __init__(self, estimator: Estimator, store: BlockStore, count: int, single: bool, with_edges: bool) -> None:
+        super().__init__(store)
+        self._estimator, self._count, self._single, self._with_edges = estimator, count, single, with_edges
 
     @property
     def names(self) -> list[str]:
+        """Of the signals, in the order of the columns of `values`."""
         return list(self._estimator.names)
 
     @property
@@ -53,6 +70,7 @@ class Reconstruction(Held):
 
     @property
     def nodes(self) -> np.ndarray:
+        """All node ids, sorted."""
         return self._estimates[0].to_numpy(zero_copy_only=False)
 
     @property
@@ -66,17 +84,30 @@ class Reconstruction(Held):
         return self._deviations[1][:, 0] if self._single else self._deviations[1]
 
     def to_arrow(self, *, std: bool = False) -> pa.Table:
-        """`node`, and a column for each signal."""
-        return Estimates(self._estimator).table(*(self._deviations if std else self._estimates))
+        """`node`, and a column for each signal: its estimates or, with `std`, their standard deviations."""
+        return SignalTable(self._estimator).table(*(self._deviations if std else self._estimates))
 
     def to_pandas(self, *, std: bool = False) -> Any:
+        """`to_arrow` as a pandas DataFrame."""
         return self.to_arrow(std=std).to_pandas()
 
-    def save(self, path: Path, *, std: Path | None = None, force: bool = False) -> None:
-        """Write Parquet or CSV, as `-o` and `--std` do. What lives on the workers becomes a folder of parts."""
-        rows = self._open_rows()
-        with _claims(path, std, force, rows.resident) as outputs:
-            self._use(lambda blocks: _write(blocks, self._estimator, outputs))
+    def save(self, path: Path, *, std: Path | None = None, force: bool = False, output_layout: str = "nodes") -> None:
+        """Write Parquet or CSV, as `-o` does. What lives on the workers becomes a folder of parts.
+
+        Parameters
+        ----------
+        path : path
+            CSV if it ends in `.csv`.
+        std : path, optional
+            Also write standard deviations, in the same shape.
+        force : bool, default False
+            Replace an earlier reconstruction.
+        output_layout : {"nodes", "long"}, default "nodes"
+            A column for each signal, or `signal`, `node`, `value` and `std`.
+        """
+        options = Options("reconstruct", {"output": path, "std": std, "force": force, "output_layout": output_layout})
+        with _outputs(options, self._open_store().on_workers) as outputs:
+            self._use(lambda blocks: pipeline.write_outputs(blocks, self._estimator, outputs), self._with_edges)
 
     def __len__(self) -> int:
         return self._count
@@ -90,69 +121,83 @@ class Reconstruction(Held):
 
     @functools.cached_property
     def _estimates(self) -> tuple[pa.Array, np.ndarray]:
-        return self._gather(Estimates(self._estimator))
+        return self._gather(SignalTable(self._estimator))
 
     @functools.cached_property
     def _deviations(self) -> tuple[pa.Array, np.ndarray]:
-        return self._gather(Estimates(self._estimator, std=True))
+        return self._gather(SignalTable(self._estimator, "std"))
 
-    def _gather(self, signals: Estimates) -> tuple[pa.Array, np.ndarray]:
-        ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals))), strict=True)
+    def _gather(self, signals: SignalTable) -> tuple[pa.Array, np.ndarray]:
+        ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals)), self._with_edges), strict=True)
         return pa.concat_arrays(ids), np.concatenate(values)
 
 
 @with_options
 def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> Reconstruction:
-    """The signal on every node, from readings at some of them.
+    """Estimate signals on every node, from readings at some of them.
 
-    `selection` is what `dgs.sample` returned, or a run's path. `readings` is a path, a table with a `node` column, a
-    dict or Series from node to value, or an array with a row for each of `selection.nodes`. NaN is a missing reading.
+    Parameters
+    ----------
+    selection : Selection or path
+        What `dgs.sample` returned, or a run's path.
+    readings : path, table, dict, Series or array
+        A table with a `node` column, a dict or Series from node to value, or an array with a row for each of
+        `selection.nodes`. NaN is a missing reading.
+    {options}
+
+    Returns
+    -------
+    Reconstruction
+
+    Examples
+    --------
+    >>> selection = dgs.sample(scipy.sparse.eye_array(10, k=1), m=3)
+    >>> dgs.reconstruct(selection, {0: 1.0, 5: 2.0, 9: 4.0}).values.shape
+    (10,)
     """
-    options = Options("reconstruct", keywords)
-    run = open_selection(selection)
-    fit_readings = _fitter(run, options)
-    record, rows, where = run._record, run._open_rows(), options.among(WHERE)
-    on_dask = rows.resident or bool(where.keys() - {"threads", "memory_limit"})
-
-    def work(workers: WorkerGroup, session: Session) -> Reconstruction:
-        assert record.model is not None
-        rows.plan(record, None, session.backend).enforce()
-        blocks = rows.restore(workers, with_edges=False)
-        progress(f"reconstructing from readings at {len(ids):,} nodes")
-        estimator = fit_readings(blocks, record.model, ids, values, names)
-        _write(blocks, estimator, outputs)
-        kept = rows if outputs and rows.run else keep(blocks, session, lambda workers: rows.restore(workers, False))
-        return Reconstruction(estimator, kept, blocks.nodes, single)
-
-    with recorded_warnings(), _claims(options.output, options.std, options.force, on_dask) as outputs:
-        ids, names, values, single = _read(readings, run, options)
-        with rows.session(where) as session:
-            return session.run(lambda workers: work(workers, session))
+    options, run = Options("reconstruct", keywords), open_selection(selection)
+    record, picks = run._record, run.to_arrow()["node"].combine_chunks()
+    source, settings, where = RunSource(record, run._open_store()), _estimator(options, picks), options.among(WHERE)
+    on_dask = source.store.on_workers or bool(where.keys() - {"threads", "memory_limit"})
+    with open_job(where) as job, _outputs(options, on_dask) as outputs:
+        warn_of_unused(options)
+        table, single = _read(readings, picks, options)
+        if "node" in table.names and options.output_layout == "nodes":
+            column = column_names(table.names)[table.names.index("node")]
+            warn(f"The signal named node gets the column {column}, since the ids have that name.")
+        estimator, store = job.run(pipeline.reconstruct, source, table, settings, outputs)
+    assert record.model is not None
+    return Reconstruction(estimator, store, record.nodes, single, record.model.needs_edges)
 
 
-def _fitter(run: Selection, options: Options) -> Callable[..., Estimator | LeastSquares]:
-    covariance = None
+def _estimator(options: Options, picks: pa.Array) -> EstimatorSettings:
+    name, covariance = options.estimator, None
     if options.noise_covariance is not None:
-        if options.given.setdefault("estimator", "least-squares") != "least-squares":
-            raise InputError(f"--noise-covariance is for --estimator least-squares, not {options.estimator}.")
-        matrix = read_matrix(options.noise_covariance, "the noise covariance")
-        covariance = run.to_arrow()["node"].combine_chunks(), matrix
-    if options.estimator == "lmmse":
-        return functools.partial(fit, drop_outliers=options.drop_outliers)
-    if options.drop_outliers:
-        raise InputError(
-            f"--drop-outliers judges readings by the model, which --estimator {options.estimator} ignores."
-        )
-    return functools.partial(fit_least_squares, exact=options.estimator == "exact", covariance=covariance)
+        if (name := options.given.get("estimator", "least-squares")) != "least-squares":
+            raise InputError(f"--noise-covariance is for --estimator least-squares, not {name}.")
+        covariance = picks, read_matrix(options.noise_covariance, "the noise covariance")
+    if options.drop_outliers and name != "lmmse":
+        raise InputError(f"--drop-outliers judges readings by the model, which --estimator {name} ignores.")
+    return EstimatorSettings(name, options.drop_outliers, options.noise_variance, covariance)
 
 
-def _read(readings: Any, run: Selection, options: Options) -> tuple[pa.Array, list[str], np.ndarray, bool]:
-    picks = run.to_arrow()["node"].combine_chunks()
-    if not isinstance(readings, np.ndarray | list | tuple):
-        text = TextOptions(**options.among(TEXT))
-        signals = read_signals(readings, picks.type, layout=options.layout, options=text)
-        single = len(signals.names) == 1 and (isinstance(readings, dict) or getattr(readings, "ndim", 0) == 1)
-        return signals.ids, list(signals.names), signals.values, single
+def _read(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTable, bool]:
+    """The readings, and whether they were given as a single signal."""
+    if isinstance(readings, np.ndarray | list | tuple):
+        return _read_array(readings, picks, options)
+    text = TextOptions(
+        **options.among(TEXT),
+        missing=options.missing,
+        round_time=options.round_time,
+        memory_limit=inputs.memory_limit(options),
+    )
+    signals = read_signals(readings, picks.type, layout=options.layout, options=text)
+    single = len(signals.names) == 1 and (isinstance(readings, dict) or getattr(readings, "ndim", 0) == 1)
+    return ReadingsTable(signals.ids, signals.values, list(signals.names)), single
+
+
+def _read_array(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTable, bool]:
+    options.warn_unused([*options.among(TEXT), "layout", "round_time"], "the readings are an array")
     try:
         values = np.ma.filled(np.ma.asarray(readings).astype(float, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
@@ -162,28 +207,32 @@ def _read(readings: Any, run: Selection, options: Options) -> tuple[pa.Array, li
             f"The readings have shape {values.shape}, but need a row for each of the {len(picks):,} picks, in the "
             "order of selection.nodes. For other nodes, give a dict or a table with a `node` column."
         )
+    if options.missing is not None:
+        try:
+            values = np.where(values == float(options.missing), np.nan, values)
+        except ValueError:
+            options.warn_unused(("missing",), "an array holds no words")
     names = ["value"] if values.ndim == 1 else [f"signal_{column}" for column in range(values.shape[1])]
-    return picks, names, values.reshape(len(picks), -1), values.ndim == 1
+    return ReadingsTable(picks, values.reshape(len(picks), -1), names), values.ndim == 1
 
 
 @contextlib.contextmanager
-def _claims(path: Path | None, std: Path | None, force: bool, on_dask: bool) -> Iterator[dict[bool, Output]]:
-    """The outputs by whether they hold standard deviations. They are published together when the block ends."""
-    targets = {is_std: resolve(place) for is_std, place in ((False, path), (True, std)) if place is not None}
+def _outputs(options: Options, on_dask: bool) -> Iterator[list[SignalOutput]]:
+    """They are published together when the block ends."""
+    long = options.output_layout == "long"
+    if long and options.std is not None:
+        raise InputError("--output-layout long writes the standard deviations in a column of -o. Leave out --std.")
+    paths: dict[Contents, str | None] = {"long" if long else "mean": options.output, "std": options.std}
+    targets = {contents: resolve(path) for contents, path in paths.items() if path is not None}
     if len(targets) == 2:
         outer, inner = sorted(target.path + "/" for target in targets.values())
         if inner.startswith(outer):
-            raise InputError(f"-o and --std both point to {targets[False].name}. Give each a name of its own.")
+            raise InputError(f"-o and --std both point to {targets['mean'].name}. Give each a name of its own.")
     with contextlib.ExitStack() as stack:
-        outputs = {}
-        for is_std, target in targets.items():
+        outputs = []
+        for contents, target in targets.items():
             folder = not is_csv(target) and (on_dask or target.name.endswith("/"))
-            outputs[is_std] = stack.enter_context(Output(target, RECONSTRUCTION, folder=folder, force=force))
+            output = stack.enter_context(Output(target, RECONSTRUCTION, folder=folder, force=options.force))
+            outputs.append(SignalOutput(output, contents))
         yield outputs
-        publish(*outputs.values())
-
-
-def _write(blocks: Blocks, estimator: Estimator | LeastSquares, outputs: dict[bool, Output]) -> None:
-    for is_std, output in outputs.items():
-        progress(f"writing {output.target.name}")
-        write_signals(blocks, Estimates(estimator, is_std), output)
+        publish(*(each.output for each in outputs))

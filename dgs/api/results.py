@@ -8,30 +8,33 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pyarrow as pa
 
+from dgs.api.arrays import from_array
 from dgs.api.options import Options, with_options
-from dgs.api.rows import Gathered, Rows, Stored
 from dgs.core.errors import InputError
 from dgs.io.paths import is_path, resolve
 from dgs.parallel.blocks import Block, Blocks
 from dgs.parallel.communicator import Result
+from dgs.pipeline.block_stores import BlockStore, InMemory, Stored
+from dgs.pipeline.settings import RunSource
 from dgs.store.output import Output, publish
-from dgs.store.run import RUN, Record, read_record, write_parts, write_rest, write_summary
+from dgs.store.record import Record, SelectionInfo
+from dgs.store.run import RUN, read_record, write_parts, write_rest, write_summary
 
 if TYPE_CHECKING:
     from dgs.api.reporting import Report
 
 
-class Held:
+class ResultHandle:
     """A result with a row for each node. It is also a context manager that closes it."""
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows: Rows | None = rows
+    def __init__(self, store: BlockStore) -> None:
+        self._store: BlockStore | None = store
 
     def close(self) -> None:
         """Give back the memory that its rows take, on the workers too."""
-        rows, self._rows = self._rows, None
-        if rows is not None:
-            rows.close()
+        store, self._store = self._store, None
+        if store is not None:
+            store.close()
 
     def __enter__(self) -> Self:
         return self
@@ -39,22 +42,24 @@ class Held:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _open_rows(self) -> Rows:
-        if self._rows is None:
+    def _open_store(self) -> BlockStore:
+        if self._store is None:
             raise InputError(f"This {type(self).__name__} is closed.")
-        return self._rows
+        return self._store
+
+    _open_rows = _open_store  # as `reporting` calls it
 
     def _use(self, job: Callable[[Blocks], Result], with_edges: bool = False) -> Result:
-        rows = self._open_rows()
-        with rows.session({}) as session:
-            return session.run(lambda workers: job(rows.restore(workers, with_edges)))
+        store = self._open_store()
+        with store.session({}) as session:
+            return session.run(lambda workers: job(store.restore(workers, with_edges)))
 
 
-class Run(Held):
+class Run(ResultHandle):
     """What a basis and a selection have in common."""
 
-    def __init__(self, record: Record, rows: Rows) -> None:
-        super().__init__(rows)
+    def __init__(self, record: Record, store: BlockStore) -> None:
+        super().__init__(store)
         self._record = record
 
     @property
@@ -64,12 +69,13 @@ class Run(Held):
 
     @property
     def k(self) -> int:
+        """The number of basis vectors."""
         return self._record.k
 
     @property
     def eigenvalues(self) -> np.ndarray | None:
         """None for a basis from an array, unless they were given."""
-        return self._record.eigenvalue_array()
+        return self._record.basis.eigenvalue_array()
 
     @property
     def residuals(self) -> np.ndarray | None:
@@ -78,6 +84,7 @@ class Run(Held):
         return None if table is None else np.array(table["residual"])
 
     def to_pandas(self) -> Any:
+        """`to_arrow` as a pandas DataFrame."""
         return self.to_arrow().to_pandas()
 
     def to_arrow(self) -> pa.Table:
@@ -85,19 +92,42 @@ class Run(Held):
 
     @with_options
     def report(self, **keywords: Any) -> "Report":
-        """Pictures of the run, as one page or one by one, and its picks as CSV or GeoJSON."""
+        """Draw the run, as one page or picture by picture, or export its picks.
+
+        Parameters
+        ----------
+        {options}
+
+        Returns
+        -------
+        Report
+            Its pictures are drawn when first asked for. A notebook shows the whole page.
+
+        Examples
+        --------
+        >>> dgs.sample(scipy.sparse.eye_array(10, k=1), m=2).report().picks.num_rows
+        2
+        """
         from dgs.api.reporting import report
 
         return report(self, Options("report", keywords))
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write a run folder, as `-o` does."""
-        record, origin = self._record, self._open_rows().run
+        """Write a run folder, as `-o` does.
+
+        Parameters
+        ----------
+        path : path
+            The folder.
+        force : bool, default False
+            Replace an earlier run.
+        """
+        record, origin = self._record, self._open_store().run
 
         def write(blocks: Blocks) -> None:
             output.need_access(blocks.workers)
             write_parts(blocks, output.stage, record.k, origin)
-            write_summary(output.stage, record.summary | write_rest(blocks, output.stage, record))
+            write_summary(output.stage, write_rest(blocks, output.stage, record))
 
         with Output(resolve(path), RUN, folder=True, force=force) as output:
             self._use(write)
@@ -105,18 +135,45 @@ class Run(Held):
 
 
 class Basis(Run):
-    """k orthonormal vectors on the nodes of a graph. Sampling it never changes it."""
+    """k orthonormal vectors on the nodes of a graph, from `dgs.basis`. Sampling it never changes it.
+
+    Attributes
+    ----------
+    k : int
+    nodes, eigenvalues, residuals : numpy.ndarray
+    summary : dict
+
+    Examples
+    --------
+    >>> basis = dgs.basis(scipy.sparse.eye_array(4, k=1), k=3)
+    >>> basis.eigenvalues[1:].round(4).tolist()
+    [0.5858, 2.0]
+    """
 
     @classmethod
     def from_array(cls, u: Any, nodes: Any = None, eigenvalues: Any = None) -> "Basis":
-        """Your own basis, with a row for each of `nodes` (default 0 to N - 1). Columns are made orthonormal.
+        """Make a basis from vectors of your own.
 
-        With `eigenvalues`, from the smoothest vector on, the default prior falls off with them; else it is flat.
+        Parameters
+        ----------
+        u : array of shape (N, k)
+            Its columns are made orthonormal, from the first to the last.
+        nodes : sequence, optional
+            The id of each row; by default 0 to N - 1.
+        eigenvalues : array of shape (k,), optional
+            From the smoothest vector on. The default prior falls off with them; without them it is flat.
+
+        Returns
+        -------
+        Basis
+
+        Examples
+        --------
+        >>> dgs.Basis.from_array(np.eye(3)[:, :2], nodes=["a", "b", "c"])
+        <dgs.Basis: 2 vectors on 3 nodes (from an array)>
         """
-        from dgs.api.arrays import from_array
-
         record, blocks = from_array(u, nodes, eigenvalues)
-        return cls(record, Gathered(record.partition, blocks))
+        return cls(record, InMemory(record.partition, blocks))
 
     @property
     def nodes(self) -> np.ndarray:
@@ -133,21 +190,33 @@ class Basis(Run):
         return pa.table({"node": ids, "u": pa.FixedSizeListArray.from_arrays(u.ravel(), self.k)})
 
     def __repr__(self) -> str:
-        summary = self._record.summary
-        return (
-            f"<dgs.Basis: {self.k:,} vectors on {summary['nodes']:,} nodes ({summary['operator'] or 'from an array'})>"
-        )
+        operator = self._record.basis.operator or "from an array"
+        return f"<dgs.Basis: {self.k:,} vectors on {self._record.nodes:,} nodes ({operator})>"
 
     def _gather(self, k: int) -> tuple[pa.Array, np.ndarray]:
-        sorted_index, ids, shares = zip(*self._use(lambda blocks: blocks.map(_leading, k)), strict=True)
+        sorted_index, ids, parts = zip(*self._use(lambda blocks: blocks.map(_leading, k)), strict=True)
         u = np.empty((self._record.partition.rows, k))
-        for rows, share in zip(sorted_index, shares, strict=True):
-            u[rows] = share
+        for rows, part in zip(sorted_index, parts, strict=True):
+            u[rows] = part
         return pa.concat_arrays(ids).take(np.argsort(np.concatenate(sorted_index))), u
 
 
 class Selection(Run):
-    """The nodes to measure, with the basis and the model under which they were picked."""
+    """The nodes to measure, from `dgs.sample`, with the basis and the model under which they were picked.
+
+    Attributes
+    ----------
+    nodes, eigenvalues, residuals : numpy.ndarray
+    mse, mse_lower_bound, rmse : float
+    k : int
+    summary : dict
+
+    Examples
+    --------
+    >>> selection = dgs.sample(scipy.sparse.eye_array(10, k=1), m=4, k=2, prior_variance=1, forbid=[0, 9])
+    >>> len(selection), round(selection.mse, 4)
+    (4, 0.0433)
+    """
 
     @property
     def nodes(self) -> np.ndarray:
@@ -157,42 +226,62 @@ class Selection(Run):
     @property
     def mse(self) -> float:
         """Tr Σ: the in-band error, summed over the nodes."""
-        return self._record.summary["mse"]
+        return self._selection.mse
 
     @property
     def mse_lower_bound(self) -> float:
         """No choice of as many nodes under the same constraints has a lower `mse`."""
-        return self._record.summary["mse_lower_bound"]
+        return self._selection.mse_lower_bound
 
     @property
     def rmse(self) -> float:
         """The expected error at one node."""
-        return self._record.summary["rmse"]
+        return self._selection.rmse
 
     def to_arrow(self) -> pa.Table:
         """`rank`, `node`, `gain` and `mse`, as in samples.parquet."""
-        return self._record.samples
+        return self._selection.samples
 
     def __len__(self) -> int:
-        return self._record.summary["m"]
+        return len(self._selection.samples)
 
     def __repr__(self) -> str:
-        summary = self._record.summary
         return (
-            f"<dgs.Selection: {len(self):,} of {summary['nodes']:,} nodes, k = {self.k:,}, rmse {self.rmse:.3g}; "
-            f"{summary['certificate']}>"
+            f"<dgs.Selection: {len(self):,} of {self._record.nodes:,} nodes, k = {self.k:,}, rmse {self.rmse:.3g}; "
+            f"{self._selection.certificate}>"
         )
 
+    @property
+    def _selection(self) -> SelectionInfo:
+        assert self._record.selection is not None
+        return self._record.selection
 
-def result_of(record: Record, rows: Rows) -> Any:
-    return (Basis if record.samples is None else Selection)(record, rows)
+
+def result_of(run: RunSource) -> Any:
+    return (Basis if run.record.selection is None else Selection)(run.record, run.store)
 
 
 def open_run(path: str | os.PathLike[str]) -> Basis | Selection:
-    """A run folder as a result. Its large parts are read when a call needs them."""
+    """Open a run folder. Its large parts are read when a call needs them.
+
+    Parameters
+    ----------
+    path : path
+        What `dgs.basis` or `dgs.sample` wrote.
+
+    Returns
+    -------
+    Basis or Selection
+
+    Examples
+    --------
+    >>> dgs.sample(scipy.sparse.eye_array(10, k=1), m=2).save("run")
+    >>> len(dgs.open_run("run"))
+    2
+    """
     location = resolve(path)
     record = read_record(location)
-    return result_of(record, Stored(location, record))
+    return result_of(RunSource(record, Stored(location, record)))
 
 
 def open_selection(selection: Any) -> Selection:

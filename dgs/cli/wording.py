@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 from dgs.core.formatting import format_list
 
 if TYPE_CHECKING:
-    from dgs.api.plan import Plan
     from dgs.api.results import Run
-
-_RMSE_UNITS = {"smooth": "of the signal's standard deviation", "history": "in the history's units"}
+    from dgs.pipeline.memory import Plan
+    from dgs.store.record import ModelInputs
 
 
 def aligned(lines: dict[str, str]) -> str:
@@ -42,39 +41,39 @@ def graph_lines(facts: dict[str, Any]) -> dict[str, str]:
 
 
 def run_lines(run: "Run") -> dict[str, str]:
-    summary, values = run.summary, run.eigenvalues
-    lines = {"graph": f"{summary['nodes']:,} nodes", "basis": f"k = {run.k:,}, from an array"}
-    if summary["operator"] is not None and values is not None:
-        components = f"{summary['components']:,} component{'s' * (summary['components'] != 1)}"
+    record = run._record
+    graph, selection, values = record.graph, record.selection, run.eigenvalues
+    lines = {"graph": f"{record.nodes:,} nodes", "basis": f"k = {run.k:,}, from an array"}
+    if graph.has_edges and values is not None:
+        components = f"{graph.components:,} component{'s' * (graph.components != 1)}"
         lines = {
-            "graph": f"{summary['nodes']:,} nodes, {summary['edges']:,} edges, {components}",
-            "weights": summary["understood"]["weights"],
-            "basis": f"k = {run.k:,}, {summary['operator']}, eigenvalues {values[0]:.4g} to {values[-1]:.4g}",
+            "graph": f"{record.nodes:,} nodes, {graph.edges:,} edges, {components}",
+            "weights": record.metadata["understood"]["weights"],
+            "basis": f"k = {run.k:,}, {record.basis.operator}, eigenvalues {values[0]:.4g} to {values[-1]:.4g}",
         }
-    if summary["m"] is None:
+    if selection is None or record.model is None or record.model_inputs is None:
         return lines
-    kind = summary["model"]["kind"]
-    lines["model"] = _model(summary)
-    lines["picks"] = f"m = {summary['m']:,} by {summary['method']}: {listed(run.to_arrow()['node'].to_pylist())}"
-    if summary["total_cost"] is not None:
-        lines["cost"] = f"{summary['total_cost']:g}" + (f" of {summary['budget']:g}" if summary["budget"] else "")
-    lines["rmse"] = f"{summary['rmse']:.4g} {_RMSE_UNITS.get(kind, 'in the units of the prior')}, expected at a node"
-    if summary["held_out_rmse"] is not None:
-        lines["held-out rmse"] = f"{summary['held_out_rmse']:.4g}, measured on snapshots kept out of the learning"
-    lines["mse"] = (
-        f"{summary['mse']:.6g} (in-band, summed over the nodes); lower bound {summary['mse_lower_bound']:.6g}"
-    )
-    return lines | {"certificate": summary["certificate"]}
+    picks = selection.samples["node"].to_pylist()
+    lines["model"] = _model(record.model_inputs)
+    lines["picks"] = f"m = {len(picks):,} by {record.metadata['method']}: {listed(picks)}"
+    if selection.total_cost is not None:
+        budget = selection.constraints["budget"]
+        lines["cost"] = f"{selection.total_cost:g}" + (f" of {budget:g}" if budget else "")
+    lines["rmse"] = f"{selection.rmse:.4g} {record.model.units}, expected at a node"
+    if selection.held_out_rmse is not None:
+        lines["held-out rmse"] = f"{selection.held_out_rmse:.4g}, measured on snapshots kept out of the learning"
+    lines["mse"] = f"{selection.mse:.6g} (in-band, summed over the nodes); lower bound {selection.mse_lower_bound:.6g}"
+    return lines | {"certificate": selection.certificate}
 
 
 def guarantee_lines(facts: dict[str, Any]) -> dict[str, str]:
-    bound, share = facts["curvature_bound"], "of the best possible fall in mse"
+    bound, fall = facts["curvature_bound"], "of the best possible fall in mse"
     return {
         "method": f"randomized, m = {facts['m']:,}, epsilon = {facts['epsilon']:g}, from mse {facts['prior_mse']:.6g}",
         "curvature": "no finite bound" if bound is None else f"at most {bound:.4g}",
-        "expected factor": f"{facts['expected_factor']:.4g} {share}, on average",
+        "expected factor": f"{facts['expected_factor']:.4g} {fall}, on average",
         "mu": f"{facts['mu']:.4g}, estimated: a pick's gain over the best one's, in the worst round",
-        "PAC factor": f"{facts['pac_factor']:.4g} {share}, with probability {facts['pac_probability']:.4g}",
+        "PAC factor": f"{facts['pac_factor']:.4g} {fall}, with probability {facts['pac_probability']:.4g}",
     }
 
 
@@ -93,13 +92,13 @@ def evaluation(rows: list[dict[str, Any]]) -> str:
     return "\n".join([header, *lines])
 
 
-def _model(summary: dict[str, Any]) -> str:
-    if summary["history"] is not None:
-        return f"learned from {summary['history']}"
+def _model(inputs: "ModelInputs") -> str:
+    if inputs.history is not None:
+        return f"learned from {inputs.history}"
     prior = "smooth prior"
-    if summary["prior"] is not None:
-        prior = f"bandlimited, prior from {summary['prior']}"
-    elif summary["prior_variance"] is not None:
-        prior = f"bandlimited, prior variance {summary['prior_variance']:g}"
-    noise = f"from {summary['noise']}" if summary["noise"] else f"variance {summary['noise_variance']:g}"
+    if inputs.prior is not None:
+        prior = f"bandlimited, prior from {inputs.prior}"
+    elif inputs.prior_variance is not None:
+        prior = f"bandlimited, prior variance {inputs.prior_variance:g}"
+    noise = f"from {inputs.noise}" if inputs.noise else f"variance {inputs.noise_variance:g}"
     return f"{prior}, noise {noise}"

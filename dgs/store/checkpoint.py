@@ -14,29 +14,29 @@ from dgs.store.output import CHECKPOINT, Output
 from dgs.store.run import write_parts
 
 
-def fingerprint(blocks: Blocks, settings: dict[str, Any]) -> str:
+def fingerprint(blocks: Blocks, settings: list[Any]) -> str:
     """Of the graph as it was read, not of its files' names and dates, and of all else that the basis depends on."""
     return hashlib.sha256(files.json_bytes([VERSION, settings, blocks.map(_digest)])).hexdigest()
 
 
-def save(blocks: Blocks, output: Output, key: str, k: int, facts: dict[str, Any]) -> None:
+def save(blocks: Blocks, output: Output, key: str, k: int, results: dict[str, Any]) -> None:
     """The parts are those of the run itself, so a checkpoint costs no extra writing."""
     files.remove(output.stage.folder / CHECKPOINT)
     write_parts(blocks, output.stage, k)
-    _mark(output, key, facts)
+    _mark(output, key, results)
 
 
 def resume(blocks: Blocks, output: Output, key: str, k: int) -> dict[str, Any] | None:
-    """If a sound checkpoint has this key, fill the blocks from it and return its facts. All others are dropped."""
+    """If a sound checkpoint has this key, fill the blocks from it and return its results. All others are dropped."""
     for stage in (output.stage, *output.other_stages()):
-        if (facts := _load(blocks, stage, key, k)) is not None:
+        if (results := _load(blocks, stage, key, k)) is not None:
             if stage is not output.stage:
                 blocks.map(parts.duplicate_parts, stage.result, output.stage, [parts.BASIS])
                 blocks.map(parts.write_graph, output.stage)
-                _mark(output, key, facts)
+                _mark(output, key, results)
             break
     output.remove_other_stages()
-    return facts
+    return results
 
 
 def _load(blocks: Blocks, stage: Stage, key: str, k: int) -> dict[str, Any] | None:
@@ -50,11 +50,11 @@ def _load(blocks: Blocks, stage: Stage, key: str, k: int) -> dict[str, Any] | No
         blocks.map(parts.read_basis, stage.result, k)
     except InputError:
         return None
-    return stored["facts"]
+    return stored["results"]
 
 
-def _mark(output: Output, key: str, facts: dict[str, Any]) -> None:
-    files.write_json(output.stage.folder / CHECKPOINT, {"key": key, "facts": facts})
+def _mark(output: Output, key: str, results: dict[str, Any]) -> None:
+    files.write_json(output.stage.folder / CHECKPOINT, {"key": key, "results": results})
 
 
 def _digest(block: Block) -> str:

@@ -18,7 +18,7 @@ from dgs.parallel.communicator import Communicator, WorkerGroup
 
 @dataclass(frozen=True)
 class Stage:
-    """Where one job writes an output before it is published. It pickles, so members write here too."""
+    """Where one job writes an output before it is published. It pickles, so workers write here too."""
 
     folder: Location
 
@@ -125,10 +125,10 @@ def plain(value: Any) -> Any:
     return json.loads(json.dumps(value, default=lambda item: item.tolist()), parse_constant=lambda _: None)
 
 
-def require_shared(workers: WorkerGroup, place: Location, sign: Location) -> None:
-    """Every member must see the file `sign`, which belongs to `place`, as the driver does."""
+def require_shared(workers: WorkerGroup, folder: Location, sign: Location) -> None:
+    """Every worker must see the file `sign`, which belongs to `folder`, as the driver does."""
     if not all(workers.run(_sees, sign)) and is_file(sign):
-        raise InputError(f"the workers cannot see {place.name}. Use a disk that all machines share, or s3://.")
+        raise InputError(f"the workers cannot see {folder.name}. Use a disk that all machines share, or s3://.")
 
 
 def _sees(comm: Communicator, file: Location) -> bool:

@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
+from filelock import FileLock, Timeout
 from pyarrow.fs import FileType
 
 from dgs.core.errors import InputError, RunError
@@ -37,14 +38,14 @@ class Kind:
     """A kind of output: it replaces only its like."""
 
     noun: str
-    # What dgs wrote at a place: names inside a folder, [""] for a file, or none if the place is someone else's.
+    # What dgs wrote at a path: names inside a folder, [""] for a file, or none if it is someone else's.
     own_files: Callable[[Location], list[str]]
     # Whether a new output could need this name inside its folder.
     reserves: Callable[[str], object] = lambda name: False
 
 
 class Output:
-    """A claim on a place, from before the work until `publish`. As a context manager it leaves nothing else behind."""
+    """A lock on a path, from before the work until `publish`. As a context manager it leaves nothing else behind."""
 
     def __init__(self, target: Location, kind: Kind, *, folder: bool, force: bool) -> None:
         if files.is_local(target):  # write through a symbolic link, not over it
@@ -54,14 +55,14 @@ class Output:
         inside = folder and target.info().type == FileType.Directory
         self._partial = target / _PARTIAL if inside else files.beside(target, f".{files.base_name(target)}{_PARTIAL}")
         self.stage = Stage(self._partial / uuid.uuid4().hex)
-        self.costly = False  # whether its checkpoint is worth keeping even after a slip in the input
-        self._lock: int | None = None
+        self._keep_checkpoint = False
+        self._lock: FileLock | None = None  # once no other job is known to hold it
         self._new_parents: list[str] = []
 
     def __enter__(self) -> Self:
         try:
             self.check()
-            self._claim()
+            self._create_stage()
         except BaseException as error:
             self._clean()
             if isinstance(error, OSError):
@@ -74,7 +75,7 @@ class Output:
         return self
 
     def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
-        failed = isinstance(error, RunError | MemoryError) or (self.costly and isinstance(error, InputError))
+        failed = isinstance(error, RunError | MemoryError) or (self._keep_checkpoint and isinstance(error, InputError))
         resumable = failed and not _is_full(error)
         with _uninterrupted():
             self._clean(keep_stage=resumable and files.exists(self.stage.folder / CHECKPOINT))
@@ -88,15 +89,15 @@ class Output:
         if not files.exists(target) or (files.is_folder(target) and self.is_folder and not present):
             return []
         # A job that was killed while it replaced files has left a list of them.
-        torn = files.is_file(self._partial / _REPLACING)
-        own = files.read_json(self._partial / _REPLACING) if torn else self._kind.own_files(target)
+        interrupted = files.is_file(self._partial / _REPLACING)
+        own = files.read_json(self._partial / _REPLACING) if interrupted else self._kind.own_files(target)
         if not own:
             what = "a folder" if files.is_folder(target) else "a file"
             raise InputError(
                 f"{target.name} is {what} that dgs does not know as {self._kind.noun} of its own, "
                 "so it is never replaced, not even with --force. Choose another name, or remove it yourself."
             )
-        if not (self._force or torn):
+        if not (self._force or interrupted):
             raise InputError(f"{target.name} already holds {self._kind.noun}. Choose another name, or add --force.")
         if files.is_folder(target):
             for name in sorted(set(files.files_below(target)) - set(own)):
@@ -106,16 +107,20 @@ class Output:
                     )
         return own
 
+    def keep_checkpoint(self) -> None:
+        """Keep it after a mistake in the input too, and not only after a failure."""
+        self._keep_checkpoint = True
+
     def need_access(self, workers: WorkerGroup) -> None:
         files.require_shared(workers, self.target, self.stage.folder / _OWNER)
 
     def need_space(self, size: int) -> None:
         """Fail now rather than after the work."""
         if files.is_local(self.target) and (free := shutil.disk_usage(self.stage.folder.path).free) < size:
-            raise self._full(f" (it needs {size / 2**20:,.0f} MiB, and {free / 2**20:,.0f} MiB are free)")
+            raise self._full(f" (it needs at least {size:,} bytes, and {free:,} are free)")
 
     def other_stages(self) -> list[Stage]:
-        """What killed jobs have left for this place."""
+        """What killed jobs have left for this output."""
         names = set(files.entries(self._partial)) - {_LOCK, _REPLACING, files.base_name(self.stage.folder)}
         return [Stage(self._partial / name) for name in sorted(names)]
 
@@ -155,31 +160,28 @@ class Output:
         for name in sorted(new, key=lambda name: name == SUMMARY):
             files.move(self.stage.result / name, self.target / name)
 
-    def _claim(self) -> None:
+    def _create_stage(self) -> None:
         if files.is_local(self.target):
             parent = os.path.dirname(self._partial.path)
             while not os.path.exists(parent):
                 self._new_parents.append(parent)
                 parent = os.path.dirname(parent)
             self._take_lock()
-            os.mkdir(self.stage.folder.path)
+            os.makedirs(self.stage.folder.path)
         self.target.fs.open_output_stream((self.stage.folder / _OWNER).path).close()
 
     def _take_lock(self) -> None:
-        path = (self._partial / _LOCK).path
-        while self._lock is None:
-            os.makedirs(self._partial.path, exist_ok=True)
-            with contextlib.suppress(FileNotFoundError):  # its last holder has just removed it
-                descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o666)
-                if not _try_lock(descriptor):
-                    os.close(descriptor)
-                    raise InputError(
-                        f"another dgs job is writing {self.target.name}. Wait for it, or choose another name."
-                    )
-                if os.fstat(descriptor).st_nlink:
-                    self._lock = descriptor
-                else:
-                    os.close(descriptor)
+        os.makedirs(self._partial.path, exist_ok=True)
+        lock = FileLock((self._partial / _LOCK).path, timeout=0, thread_local=False)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"another dgs job is writing {self.target.name}. Wait for it, or choose another name."
+            ) from None
+        except (NotImplementedError, OSError):  # a network disk without locks is treated like an object store
+            pass
+        self._lock = lock
 
     def _clean(self, keep_stage: bool = False) -> None:
         with contextlib.suppress(OSError):
@@ -191,7 +193,7 @@ class Output:
             for parent in self._new_parents:
                 os.rmdir(parent)
         if self._lock is not None:
-            os.close(self._lock)
+            self._lock.release()
             self._lock = None
 
     def _full(self, detail: str = "") -> RunError:
@@ -206,18 +208,6 @@ def publish(*outputs: Output) -> None:
     with _uninterrupted():
         for output, old in zip(outputs, replaced, strict=True):
             output._publish(old)
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        import fcntl
-
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except (ImportError, OSError):  # a system or a network disk without locks
-        pass
-    return True
 
 
 def _is_full(error: BaseException | None) -> bool:

@@ -1,4 +1,4 @@
-"""The files of a run that grow with the graph: a part for each block, written and read by the member holding it."""
+"""The files of a run that grow with the graph: a part for each block, written and read by the process holding it."""
 
 import contextlib
 from collections.abc import Iterator

@@ -1,8 +1,8 @@
-"""The run format. A `Record` is the part of a run that is small enough for the driver; `parts` has the rest."""
+"""Writing and reading a run's folder. `record` has its small part, and `parts` the files that grow with the graph."""
 
 import contextlib
 import re
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pyarrow as pa
 from dgs.core.errors import InputError
 from dgs.core.version import VERSION
 from dgs.io.paths import Location
-from dgs.models.spectral.model import SpectralModel
+from dgs.models.registry import load_model
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
 from dgs.parallel.partition import RowPartition
@@ -19,53 +19,17 @@ from dgs.store import files, parts
 from dgs.store.files import Stage
 from dgs.store.output import SUMMARY, Kind
 from dgs.store.parts import BASIS, GRAPH, MODEL, DamagedRun, Shape
+from dgs.store.record import FORMAT_VERSION, BasisInfo, GraphInfo, ModelInputs, Record, SelectionInfo
 
-FORMAT_VERSION = 1
-_EIGENVALUES, _SAMPLES, _NODE_TABLE, _PRIOR = (
-    f"{name}.parquet" for name in ("eigenvalues", "samples", "node_table", "prior")
-)
-# The columns that each must have.
+_EIGENVALUES, _SAMPLES, _NODE_TABLE = "eigenvalues.parquet", "samples.parquet", "node_table.parquet"
+# Every table that a run may hold, those of `Model.tables` too, and the columns that it must have.
 _TABLES = {
     _EIGENVALUES: {"index", "eigenvalue", "residual"},
     _SAMPLES: {"rank", "node", "gain", "mse"},
     _NODE_TABLE: {"node"},
-    _PRIOR: {"w"},
+    "prior.parquet": {"w"},
 }
 _PART = re.compile(rf"({BASIS}|{GRAPH}|{MODEL})/part-\d{{5,}}\.parquet")
-
-
-def new_summary(graph: str, id_type: pa.DataType) -> dict[str, Any]:
-    """What every summary has. A basis alone leaves the selection's figures empty."""
-    summary = {"format_version": FORMAT_VERSION, "dgs_version": VERSION, "graph": graph, "id_type": str(id_type)}
-    return summary | dict.fromkeys(
-        ("nodes", "edges", "k", "m", "mse", "mse_lower_bound", "rmse", "seconds", "warnings")
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Record:
-    summary: dict[str, Any]
-    partition: RowPartition
-    eigenvalues: pa.Table | None = None  # index, eigenvalue, residual; a user's own basis has none
-    node_table: pa.Table | None = None
-    model: SpectralModel | None = None
-    samples: pa.Table | None = None
-
-    @property
-    def k(self) -> int:
-        return self.summary["k"]
-
-    def eigenvalue_array(self) -> np.ndarray | None:
-        return None if self.eigenvalues is None else np.array(self.eigenvalues["eigenvalue"])
-
-    def smoothness(self) -> np.ndarray | None:
-        """The eigenvalues that the default prior falls off with. On frequencies that the user chose, it is flat."""
-        return None if self.summary.get("support") or self.summary.get("support_signals") else self.eigenvalue_array()
-
-    @property
-    def width(self) -> int:
-        """k, and the columns that the model has learned."""
-        return self.k if self.model is None else len(self.model.prior)
 
 
 def is_run(location: Location) -> bool:
@@ -86,28 +50,25 @@ def write_parts(blocks: Blocks, stage: Stage, k: int, origin: Location | None = 
         blocks.map(parts.write_graph, stage)
 
 
-def write_rest(blocks: Blocks, stage: Stage, record: Record) -> dict[str, Any]:
-    """All but `write_parts` and `write_summary`. Returns what the summary must say about the files."""
+def write_rest(blocks: Blocks, stage: Stage, record: Record) -> Record:
+    """All but `write_parts` and `write_summary`. Returns the record with its `files`."""
     tables = {_EIGENVALUES: record.eigenvalues, _NODE_TABLE: record.node_table, _SAMPLES: record.samples}
     folders = [BASIS, GRAPH]
     if record.model is not None:
-        prior = record.model.prior
-        tables[_PRIOR] = pa.table({"w": pa.FixedSizeListArray.from_arrays(prior.ravel(), len(prior))})
+        tables |= record.model.tables()
         if any(blocks.map(parts.has_model_values, record.k)):
             blocks.map(parts.write_model, stage, record.k)
             folders.append(MODEL)
     tables = {name: table for name, table in tables.items() if table is not None}
     for name, table in tables.items():
         parts.write_table(stage, name, table)
-    return {
-        "files": folders + list(tables),
-        "block_starts": record.partition.starts.tolist(),
-        "model": None if record.model is None else record.model.to_json(),
-    }
+    return replace(record, files=(*folders, *tables))
 
 
-def write_summary(stage: Stage, summary: dict[str, Any]) -> None:
-    files.write_json(stage.result / SUMMARY, summary)
+def write_summary(stage: Stage, record: Record) -> Record:
+    """Returns the record as `read_record` would."""
+    files.write_json(stage.result / SUMMARY, record.summary)
+    return replace(record, metadata=record.summary)
 
 
 def read_summary(run: Location) -> dict[str, Any]:
@@ -139,26 +100,29 @@ def read_record(run: Location) -> Record:
             raise ValueError("block_starts does not fit the number of nodes")
         if not 0 < summary["k"] <= partition.rows:
             raise ValueError("k does not fit the number of nodes")
-        model = None
-        if summary["model"] is not None:
-            prior = tables[_PRIOR]["w"].combine_chunks()
-            model = SpectralModel.from_json(summary["model"], np.array(prior.flatten()).reshape(len(prior), -1))
-    except DamagedRun:
+        graph, basis = GraphInfo.from_summary(summary), BasisInfo.from_summary(summary, tables.get(_EIGENVALUES))
+        record = Record(
+            graph, partition, basis, tables.get(_NODE_TABLE), files=tuple(summary["files"]), metadata=summary
+        )
+        if summary["model"] is None:
+            return record
+        model, selection = load_model(summary["model"], tables), SelectionInfo.from_summary(summary, tables[_SAMPLES])
+        return replace(record, model=model, model_inputs=ModelInputs.from_summary(summary), selection=selection)
+    except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise DamagedRun(run / SUMMARY, f"it has no {error}" if isinstance(error, KeyError) else error) from error
-    return Record(summary, partition, tables.get(_EIGENVALUES), tables.get(_NODE_TABLE), model, tables.get(_SAMPLES))
 
 
 def read_blocks(workers: WorkerGroup, run: Location, record: Record, with_edges: bool) -> Blocks:
-    """The stored blocks, whatever the team's size."""
+    """The stored blocks, on any number of workers."""
     files.require_shared(workers, run, run / SUMMARY)
     starts = record.partition.starts.tolist()
     shapes = [
         Shape(index, starts[index], starts[index + 1] - starts[index], starts[-1], record.k, record.width)
         for index in range(record.partition.blocks)
     ]
-    items = [(run, shape, MODEL in record.summary["files"], with_edges) for shape in shapes]
+    items = [(run, shape, MODEL in record.files, with_edges) for shape in shapes]
     return Blocks.build(workers, record.partition, parts.read_block, items)
 
 

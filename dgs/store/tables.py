@@ -50,8 +50,8 @@ def write_csv(stage: Stage, noun: str, tables: Iterable[pa.Table]) -> None:
     from pyarrow import csv
 
     with stage.create() as stream:
-        for place, table in enumerate(tables):
-            csv.write_csv(inert(table), stream, csv.WriteOptions(include_header=place == 0))
+        for index, table in enumerate(tables):
+            csv.write_csv(inert(table), stream, csv.WriteOptions(include_header=index == 0))
     # CSV has no room for a mark. Where the file system has none either, the file is never replaced.
     with contextlib.suppress(AttributeError, OSError):
         if files.is_local(stage.result):
@@ -59,7 +59,10 @@ def write_csv(stage: Stage, noun: str, tables: Iterable[pa.Table]) -> None:
 
 
 def inert(table: pa.Table) -> pa.Table:
-    """With an apostrophe before text that a spreadsheet would run as a formula."""
+    """With an apostrophe before text that a spreadsheet would run as a formula.
+
+    Such text that has apostrophes before it already gets one more, so that a reader can always take one off.
+    """
     names = _inert_column(pa.array(table.column_names)).to_pylist()
     return pa.table([_inert_column(column) for column in table.columns], names)
 
@@ -68,7 +71,7 @@ def _inert_column(column: pa.Array) -> pa.Array:
     if not (pa.types.is_string(column.type) or pa.types.is_large_string(column.type)):
         return column
     number = pc.match_substring_regex(column, r"^[+-]?[0-9.]+$")
-    return pc.if_else(number, column, pc.replace_substring_regex(column, r"^([=+\-@\t\r])", r"'\1"))
+    return pc.if_else(number, column, pc.replace_substring_regex(column, r"^('*[=+\-@\t\r])", r"'\1"))
 
 
 def _stamp(noun: str, file: Location) -> bytes:

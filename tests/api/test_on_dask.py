@@ -36,7 +36,7 @@ def expected():
 
 @pytest.fixture
 def all_are_large(monkeypatch):
-    monkeypatch.setattr("dgs.api.rows.SMALL_BYTES", 0)
+    monkeypatch.setattr("dgs.pipeline.block_stores.SMALL_BYTES", 0)
 
 
 def tasks(client):

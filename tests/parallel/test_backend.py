@@ -11,7 +11,9 @@ from tests.parallel import calls
 
 
 def test_a_run_in_process_does_not_import_distributed():
-    script = "import sys, dgs.parallel.backend as b; b.open_backend().new_group(); sys.exit('distributed' in sys.modules)"
+    script = (
+        "import sys, dgs.parallel.backend as b; b.open_backend().new_group(); sys.exit('distributed' in sys.modules)"
+    )
     subprocess.run([sys.executable, "-c", script], check=True)
 
 

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import laplacian
 import dgs
 from dgs.graph.gallery import grid
 from dgs.report import positions
+from dgs.store.record import BasisInfo
 from tests.report.svg import texts
 
 GRAPH, M = grid(10, 12), 32
@@ -25,6 +26,9 @@ class DenseField:
     def variances(self, rows):
         return np.diag(np.linalg.inv(laplacian(GRAPH).toarray() + np.diag(0.01 + 10 * np.bincount(rows, None, 120))))
 
+    def to_json(self):
+        return {"kind": self.kind}
+
     def condition(self, blocks, rows):
         self.asked.append(len(rows))
         return SimpleNamespace(variance=lambda block: self.variances(rows)[block.start : block.start + len(block)])
@@ -34,14 +38,14 @@ class DenseField:
         return np.array([self.variances(rows[:size]).sum() for size in sizes])
 
 
-def report_of(model, **summary):
+def report_of(model, **constraints):
     run = dgs.sample(GRAPH, M, 4)
     rows = run.report()._quality.rows
     mse = np.array([model.variances(rows[:size]).sum() for size in range(M + 1)])
     samples = pa.table({"rank": range(1, M + 1), "node": run.nodes, "gain": -np.diff(mse), "mse": mse[1:]})
-    summary = run.summary | {"k": None, "operator": None, "mse": mse[-1], "mse_lower_bound": 0.0} | summary
-    run._record = dataclasses.replace(run._record, summary=summary, model=model, samples=samples, eigenvalues=None)
-    run._rows.plan = lambda *_: SimpleNamespace(enforce=lambda: None)
+    changes = {"mse": mse[-1], "mse_lower_bound": 0.0, "constraints": run._selection.constraints | constraints}
+    selection = dataclasses.replace(run._selection, samples=samples, **changes)
+    run._record = dataclasses.replace(run._record, basis=BasisInfo(), model=model, selection=selection)
     return run.report(), mse
 
 

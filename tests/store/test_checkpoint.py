@@ -81,14 +81,14 @@ def test_a_damaged_checkpoint_is_computed_again(cli, killed, pattern):
 
 @pytest.mark.parametrize("costly", [True, False])
 def test_only_a_costly_basis_survives_a_late_mistake(cli, monkeypatch, costly):
-    monkeypatch.setattr("dgs.api.job._COSTLY_SECONDS", 0 if costly else float("inf"))
+    monkeypatch.setattr("dgs.pipeline.basis._COSTLY_SECONDS", 0 if costly else float("inf"))
     write_graph("g.parquet", GRAPH)
     cli(f"{COMMAND} --spacing 15 -o run", 2)
     assert ("resumed" in cli(f"{COMMAND} --spacing 5 -o run").err) == costly
 
 
 @pytest.mark.parametrize("losses", [1, 6])
-def test_lost_members_cost_no_second_eigensolve(cli, monkeypatch, losses):
+def test_lost_workers_cost_no_second_eigensolve(cli, monkeypatch, losses):
     write_graph("g.parquet", GRAPH)
     original, calls = select.select, iter(range(99))
 

@@ -122,7 +122,7 @@ def test_an_unwritable_place_is_refused(cli):
 def test_a_failure_while_writing_leaves_everything_as_it_was(cli, monkeypatch, error, status, words, target):
     cli(f"{SAMPLE} -m 3 -o run")
     before = tree()
-    monkeypatch.setattr("dgs.api.sampling.write_rest", raising(error))
+    monkeypatch.setattr("dgs.pipeline.write.write_rest", raising(error))
     assert words in cli(f"{SAMPLE} -m 5 -o {target}", status).err
     assert tree() == before
 
@@ -184,7 +184,7 @@ def test_a_second_job_on_one_output_is_turned_away(cli):
 
 
 def test_without_locks_the_later_job_wins_and_the_earlier_one_fails(cli, monkeypatch):
-    monkeypatch.setattr("dgs.store.output._try_lock", lambda descriptor: True)
+    monkeypatch.setattr("filelock.FileLock.acquire", raising(OSError(errno.ENOLCK, "no locks")))
     with Output(resolve("run"), RUN, folder=True, force=True) as first:
         cli(f"{SAMPLE} -m 3 -o run")
         with pytest.raises(dgs.RunError, match="another job has taken over"):

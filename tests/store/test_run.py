@@ -56,19 +56,21 @@ def test_the_files_hold_what_the_definitions_give(run):
 
 
 @pytest.mark.parametrize("processes", [1, 3, 7])
-def test_any_team_gets_the_same_blocks_back(here, processes):
+def test_any_number_of_workers_gets_the_same_blocks_back(here, processes):
     graph = gallery.nearest_neighbours(5000, 2)
     selection = dgs.sample(graph, 5, 6, noise={7: 0.5})
     selection.save("run")
     with ThreadGroup() as workers:
-        expected = selection._rows.restore(workers).map(itself)
+        expected = selection._store.restore(workers).map(itself)
     with SimulatedGroup(processes) as workers:
         restored = read_blocks(workers, resolve("run"), read_record(resolve("run")), with_edges=True).map(itself)
     assert len(restored) == 4
     for old, new in zip(expected, restored, strict=True):
         assert (old.index, old.start, old.ids) == (new.index, new.start, new.ids)
         assert (old.adjacency != new.adjacency).nnz == 0
-        assert all(np.array_equal(getattr(old, name), getattr(new, name)) for name in ("ranks", "components", "u"))
+        assert all(
+            np.array_equal(getattr(old, name), getattr(new, name)) for name in ("sorted_index", "components", "u")
+        )
         assert np.array_equal(old.columns["noise"], new.columns["noise"])
 
 

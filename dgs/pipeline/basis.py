@@ -1,0 +1,141 @@
+"""The stage that gives the blocks their basis: from the eigensolver, from a checkpoint, or from the run."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import RunError, warn
+from dgs.core.progress import progress
+from dgs.linalg.eigen.memory import is_dense, peak_bytes
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
+from dgs.pipeline.job import Context, RunState
+from dgs.pipeline.load import LoadedGraph, read_graph
+from dgs.pipeline.memory import Footprint
+from dgs.pipeline.settings import BasisSettings, GraphSource, RunSource, Source
+from dgs.store import checkpoint
+from dgs.store.output import Output
+from dgs.store.record import BasisInfo
+from dgs.store.run import write_parts
+
+if TYPE_CHECKING:
+    from dgs.graph.load import Graph
+
+_COSTLY_SECONDS = 60  # the checkpoint of a longer eigensolve is kept even after a mistake in the input
+
+
+@dataclass(frozen=True, eq=False)
+class _Eigensolve:
+    """Its small results, as a checkpoint stores them."""
+
+    eigenvalues: Any
+    residuals: Any
+    solver: str
+    iterations: int
+    warnings: list[str]
+    seconds: float
+    frequencies: Any = None
+    imaginary: Any = None
+
+    @classmethod
+    def of(cls, values: dict[str, Any]) -> "_Eigensolve":
+        return cls(**{field.name: values[field.name] for field in dataclasses.fields(cls) if field.name in values})
+
+    def table(self) -> pa.Table:
+        columns = {
+            "index": np.arange(len(self.eigenvalues)),
+            "eigenvalue": self.eigenvalues,
+            "residual": self.residuals,
+        }
+        return pa.table(columns if self.imaginary is None else columns | {"imaginary": self.imaginary})
+
+
+def footprint(nodes: int, edges: int, k: int, operator: str) -> Footprint:
+    peak = peak_bytes(nodes, edges, k, operator)
+    return Footprint(per_process=peak) if is_dense(nodes, k) else Footprint(in_blocks=peak)
+
+
+def add_basis(context: Context, source: Source, loaded: LoadedGraph, k: int) -> RunState:
+    """The basis and the graph are written to the job's output at once, where they serve as its checkpoint."""
+    if isinstance(source, RunSource):
+        return _reuse(context, source, loaded)
+    graph, settings, support = loaded.graph, source.basis, source.basis.support
+    assert graph is not None
+    progress(
+        f"{graph.nodes:,} nodes, {graph.edges:,} edges; weights: {source.edges.understood['weights']}; "
+        f"k = {k:,}; {context.session.backend.description}"
+    )
+    with context.clock.timing("read"):
+        key = _fingerprint(graph, settings, k)
+    if context.output is None:
+        solved = _timed_solve(context, graph, settings, k)
+    else:
+        solved = _resume_or_solve(context, context.output, graph, settings, k, key)
+    chosen = support is not None and bool(support.indices or support.magnitude or support.signals)
+    info = BasisInfo(k, settings.operator, solved.table(), chosen, tuple(solved.warnings))
+    how = {"solver": solved.solver, "iterations": solved.iterations, "frequencies": solved.frequencies}
+    metadata = {**loaded.record.metadata, **settings.metadata, "basis_seed": settings.seed, **how}
+    record = dataclasses.replace(loaded.record, basis=info, metadata=metadata)
+    return RunState(graph.blocks, record, functools.partial(_recompute, source, loaded.extra_nodes, k, key))
+
+
+def _reuse(context: Context, source: RunSource, loaded: LoadedGraph) -> RunState:
+    if context.output is not None:
+        with context.clock.timing("write"):
+            write_parts(loaded.blocks, context.output.stage, loaded.record.k, source.store.run)
+    for message in loaded.record.basis.warnings:
+        warn(message)
+    return loaded
+
+
+def _resume_or_solve(
+    context: Context, output: Output, graph: "Graph", settings: BasisSettings, k: int, key: str
+) -> _Eigensolve:
+    with context.clock.timing("read"):
+        stored = checkpoint.resume(graph.blocks, output, key, k)
+    if stored is not None:
+        progress("basis: resumed from a checkpoint")
+        solved = _Eigensolve.of(stored)
+        for message in solved.warnings:
+            warn(message)
+    else:
+        output.need_space(8 * graph.nodes * k)
+        solved = _timed_solve(context, graph, settings, k)
+        with context.clock.timing("write"):
+            checkpoint.save(graph.blocks, output, key, k, vars(solved))
+        progress("basis: checkpoint written")
+    if solved.seconds > _COSTLY_SECONDS:
+        output.keep_checkpoint()
+    return solved
+
+
+def _timed_solve(context: Context, graph: "Graph", settings: BasisSettings, k: int) -> _Eigensolve:
+    earlier = len(context.warnings)
+    with context.clock.timing("basis"):
+        results = _solve(graph, settings, k)
+    return _Eigensolve.of(results | {"warnings": context.warnings[earlier:], "seconds": context.clock.seconds["basis"]})
+
+
+def _solve(graph: "Graph", settings: BasisSettings, k: int) -> dict[str, Any]:
+    from dgs.linalg.eigen.solve import compute_basis
+
+    if settings.support is not None:
+        return settings.support.solve(graph, k, settings.operator, settings.tol, settings.seed)
+    return dataclasses.asdict(compute_basis(graph, k, operator=settings.operator, tol=settings.tol, seed=settings.seed))
+
+
+def _fingerprint(graph: "Graph", settings: BasisSettings, k: int) -> str:
+    support = settings.support and settings.support.digest(graph)
+    return checkpoint.fingerprint(graph.blocks, [k, settings.operator, settings.tol, settings.seed, support])
+
+
+def _recompute(source: GraphSource, extra_nodes: pa.Array | None, k: int, key: str, workers: WorkerGroup) -> Blocks:
+    graph = read_graph(workers, source, extra_nodes)
+    if _fingerprint(graph, source.basis, k) != key:
+        raise RunError(f"a worker that held the basis was lost, and {source.edges.name} has changed. Start again.")
+    _solve(graph, source.basis, k)
+    return graph.blocks

@@ -1,0 +1,74 @@
+"""The first stage: have the workers hold the graph as row blocks."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
+from dgs.pipeline.history_ids import match_history
+from dgs.pipeline.job import Context, RunState
+from dgs.pipeline.memory import Footprint
+from dgs.pipeline.settings import GraphSource, History, RunSource, Source
+from dgs.store.record import GraphInfo, Record
+
+if TYPE_CHECKING:
+    from dgs.graph.load import Graph
+
+_ROW_BYTES = 24  # two ids, and their sorted indices
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedGraph(RunState):
+    # These are None if it came from a run, whose blocks hold a basis too.
+    graph: "Graph | None" = None
+    extra_nodes: pa.Array | None = None
+
+
+def footprint(rows: int) -> Footprint:
+    """Every row of the edge table is read, however few edges they turn out to be."""
+    return Footprint(shuffled=_ROW_BYTES * rows)
+
+
+def load(context: Context, source: Source, history: History | None = None, with_edges: bool = True) -> LoadedGraph:
+    with context.clock.timing("read"):
+        if isinstance(source, RunSource):
+            record = source.record
+            with_edges |= record.model is not None and record.model.needs_edges
+            blocks = source.store.restore(context.workers, with_edges)
+            if history is not None:
+                match_history(blocks, history, "the run's graph", add_nodes=False)
+            return LoadedGraph(blocks, record, source.store.restore)
+        graph, extra = read_graph(context.workers, source), None
+        if history is not None:
+            what = "the graph's largest component" if source.largest_component else "the graph"
+            if len(extra := match_history(graph.blocks, history, what, add_nodes=not source.largest_component)):
+                graph = read_graph(context.workers, source, extra)
+    edges = source.edges
+    weights = edges.understood["weights"].split()[0].strip(",;:")
+    record = Record(
+        GraphInfo(edges.name, edges.id_type, graph.edges, graph.components),
+        graph.blocks.partition,
+        node_table=edges.nodes,
+        metadata={**statistics(graph, source), **source.metadata, "weights": weights},
+    )
+    return LoadedGraph(graph.blocks, record, functools.partial(_read_blocks, source, extra), graph, extra)
+
+
+def read_graph(workers: WorkerGroup, source: GraphSource, extra_nodes: pa.Array | None = None) -> "Graph":
+    from dgs.graph.load import load_graph
+
+    return load_graph(workers, source.edges, extra_nodes=extra_nodes, largest_component=source.largest_component)
+
+
+def statistics(graph: "Graph", source: GraphSource) -> dict[str, Any]:
+    """What `dgs info` prints."""
+    counts: dict[str, Any] = graph.facts()
+    counts["largest_component_nodes"] = counts.pop("largest_component")  # which is also a setting
+    return counts | {"understood": source.edges.understood}
+
+
+def _read_blocks(source: GraphSource, extra_nodes: pa.Array | None, workers: WorkerGroup) -> Blocks:
+    return read_graph(workers, source, extra_nodes).blocks

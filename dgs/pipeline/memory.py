@@ -1,0 +1,98 @@
+"""From the memory that each stage takes to whether a job fits its processes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dgs.core.errors import InputError
+from dgs.parallel.backend import Capacity
+from dgs.parallel.partition import RowPartition
+
+_CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
+_NODE_BYTES = 160  # ids, their sorted indices, and the vectors of selection
+_EDGE_BYTES = 24
+_WORKER_FRACTION = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
+_PROCESS_FRACTION = 0.9
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The peak of one stage, in bytes."""
+
+    in_blocks: int = 0  # divided among the processes as the blocks are
+    shuffled: int = 0  # divided evenly, before there are blocks
+    per_process: int = 0  # more workers do not lower it
+
+
+def held_bytes(nodes: int, edges: int, columns: int) -> int:
+    """What the blocks take between stages, with `columns` in `Block.u`."""
+    return nodes * (_NODE_BYTES + 8 * columns) + _EDGE_BYTES * edges
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Sizes are in bytes, for the process that has the least room."""
+
+    nodes: int
+    edges: int
+    k: int
+    workers: int  # 0 in process
+    needed: int
+    allowed: int
+    limit: int
+    workers_needed: int | None  # the fewest of this size that would do, if any number would
+
+    @property
+    def fits(self) -> bool:
+        return self.needed <= self.allowed
+
+    def __str__(self) -> str:
+        who = {0: "this process", 1: "the worker"}.get(self.workers, f"each of {self.workers:,} workers")
+        return f"{_size(self.needed)} for {who}, which may use {_size(self.allowed)} of its {_size(self.limit)}"
+
+    def enforce(self, at_least: bool = False) -> None:
+        """`at_least`: the graph is not read yet, and may be larger."""
+        if self.fits:
+            return
+        bound = "at least " * at_least
+        remedy = "No number of workers of that size would do. Use a smaller -k, or larger machines."
+        if self.workers_needed is not None:
+            remedy = (
+                f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or a smaller -k."
+            )
+        remedy += " --dry-run reads the whole graph, for the exact figures." * at_least
+        raise InputError(
+            f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes and their edges "
+            f"needs {bound}{self}. {remedy}"
+        )
+
+
+def plan_of(
+    nodes: int, edges: int, k: int, stages: Sequence[Footprint], processes: Sequence[Capacity], distributed: bool
+) -> Plan:
+    """Stages run one after another, so the largest counts."""
+    fraction = _WORKER_FRACTION if distributed else _PROCESS_FRACTION
+    tightest = min(processes, key=lambda process: fraction * process.limit - process.used)
+    fixed = tightest.used + _CODE_BYTES + max(stage.per_process for stage in stages)
+    blocks = RowPartition.even(nodes).blocks
+    block_bytes = max(1, _ceil_div(max(stage.in_blocks for stage in stages), blocks))
+    shuffled = max(stage.shuffled for stage in stages)
+    room = int(_WORKER_FRACTION * tightest.limit) - fixed
+    fewest = max(_ceil_div(blocks, room // block_bytes), _ceil_div(shuffled, room)) if room >= block_bytes else None
+    return Plan(
+        nodes,
+        edges,
+        k,
+        workers=len(processes) if distributed else 0,
+        needed=fixed + max(block_bytes * _ceil_div(blocks, len(processes)), _ceil_div(shuffled, len(processes))),
+        allowed=int(fraction * tightest.limit),
+        limit=tightest.limit,
+        workers_needed=fewest,
+    )
+
+
+def _ceil_div(total: int, parts: int) -> int:
+    return -(-total // parts)
+
+
+def _size(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB" if size >= 2**30 else f"{size / 2**20:,.0f} MiB"

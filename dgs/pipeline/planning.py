@@ -1,0 +1,92 @@
+"""The memory of a whole job, from that of its stages, so that one that cannot fit is refused before the work."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from dgs.core.errors import InputError
+from dgs.io.edges import Piece
+from dgs.parallel.backend import Capacity
+from dgs.parallel.communicator import Communicator, WorkerGroup
+from dgs.pipeline import basis, fit, load, select
+from dgs.pipeline.fit import HistorySize
+from dgs.pipeline.job import Context
+from dgs.pipeline.memory import Plan, plan_of
+from dgs.pipeline.settings import GraphSource, RunSource, Source, Workload
+from dgs.store.record import Record
+
+_COUNTED_ROWS = 2_000_000
+
+
+def plan_job(
+    nodes: int,
+    edges: int,
+    k: int,
+    operator: str | None,
+    history: HistorySize | None,
+    processes: Sequence[Capacity],
+    distributed: bool,
+    rows: int = 0,
+) -> Plan:
+    """`operator` is None if there is no eigensolve. `rows` are those of the edge table, if one has to be read."""
+    nodes, edges, k = int(nodes), int(edges), int(k)  # Python's integers never wrap
+    width = k if history is None else k + history.learned_columns(nodes)
+    stages = [load.footprint(int(rows)), fit.footprint(nodes, edges, k, history), select.footprint(nodes, edges, width)]
+    if operator is not None:
+        stages.append(basis.footprint(nodes, edges, k, operator))
+    return plan_of(nodes, edges, k, stages, processes, distributed)
+
+
+@dataclass(frozen=True, eq=False)
+class Planner:
+    source: Source
+    workload: Workload
+    processes: Sequence[Capacity]  # as they were before the job took any memory
+    distributed: bool
+
+    @classmethod
+    def of(cls, context: Context, source: Source, workload: Workload) -> "Planner":
+        return cls(source, workload, context.session.backend.capacity(), context.session.backend.distributed)
+
+    def plan(self, record: Record, k: int) -> Plan:
+        """For a graph whose size is known."""
+        if isinstance(self.source, RunSource):
+            return self._plan(record.nodes, *self.source.store.to_load(record))
+        support = self.source.basis.support
+        columns = k if support is None else support.columns(record.nodes, k)
+        return dataclasses.replace(self._plan(record.nodes, record.graph.edges, columns), k=k)
+
+    def check_before_loading(self, workers: WorkerGroup, only_reading: bool = False) -> None:
+        if isinstance(self.source, RunSource):
+            self.plan(self.source.record, self.source.record.k).enforce()
+        else:
+            self._check_unread(workers, self.source, 1 if only_reading else self.workload.k or 1)
+
+    def _check_unread(self, workers: WorkerGroup, source: GraphSource, k: int) -> None:
+        """Rows may repeat, so only nodes are certain before reading: those declared, and those in the first rows."""
+        edges, history = source.edges, self.workload.history
+        least = 0 if edges.nodes is None else len(edges.nodes)
+        most = 2 * edges.rows + least + (0 if history is None else len(history.ids))
+        if 0 < most < k:
+            raise InputError(f"k is {k:,}, but {edges.name} has at most {most:,} nodes. Lower -k.")
+        if self._plan(most, edges.rows, k).fits:
+            return
+        if source.largest_component:
+            least = 0
+        elif edges.pieces and self._plan(max(least, k), 0, k).fits:
+            first = edges.pieces[: 1 + len(edges.pieces) * _COUNTED_ROWS // max(edges.rows, 1)]
+            least = max(least, workers.run_each(_count_ids, [(first,)] + [([],)] * (workers.size - 1))[0])
+        self._plan(max(least, k), 0, k).enforce(at_least=True)
+
+    def _plan(self, nodes: int, edges: int, k: int) -> Plan:
+        source, history = self.source, self.workload.history
+        size = None if history is None else HistorySize(len(history.signals.names), self.workload.m or 32)
+        operator, rows = (source.basis.operator, source.edges.rows) if isinstance(source, GraphSource) else (None, 0)
+        return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows)
+
+
+def _count_ids(comm: Communicator, pieces: list[Piece]) -> int:
+    ends = [ids for edges in comm.map(lambda piece: piece.read(), pieces) for ids in (edges.src, edges.dst)]
+    return len(pa.chunked_array(ends).unique()) if ends else 0

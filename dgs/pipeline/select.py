@@ -1,0 +1,60 @@
+"""The stage that picks the nodes."""
+
+import dataclasses
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import warn
+from dgs.core.progress import progress
+from dgs.models.spectral.model import SpectralModel
+from dgs.pipeline.job import Context, RunState
+from dgs.pipeline.memory import Footprint, held_bytes
+from dgs.pipeline.settings import SampleSettings
+from dgs.store.record import SelectionInfo
+
+_HELD_OUT_MARGIN = 1.2  # a held-out error comes from few snapshots, so a little above the target proves nothing
+
+
+def footprint(nodes: int, edges: int, width: int) -> Footprint:
+    return Footprint(held_bytes(nodes, edges, width), per_process=48 * width**2)
+
+
+def select(context: Context, run: RunState, settings: SampleSettings) -> RunState:
+    from dgs.selection.select import select as pick
+
+    model = run.record.model
+    assert isinstance(model, SpectralModel)
+    progress(f"selecting by --method {settings.selection.method}")
+    with context.clock.timing("select"):
+        picks = pick(run.blocks, model, settings.selection, settings.constraints)
+    order = np.arange(1, len(picks.rows) + 1)
+    selection = SelectionInfo(
+        samples=pa.table({"rank": order, "node": picks.ids, "gain": picks.gains, "mse": picks.mse}),
+        mse=float(picks.mse[-1]),
+        mse_lower_bound=float(picks.lower_bound),
+        rmse=float(picks.rmse),
+        held_out_rmse=picks.held_out_rmse,
+        total_cost=picks.cost,
+        certificate=picks.certificate,
+        epsilon=settings.selection.epsilon,
+        constraints=settings.constraint_inputs,
+    )
+    if settings.selection.target_error is not None:
+        _check_target(settings.selection.target_error, selection, run.record.selection)
+    metadata = {**run.record.metadata, **settings.metadata}
+    return RunState(run.blocks, dataclasses.replace(run.record, selection=selection, metadata=metadata), run.recompute)
+
+
+def _check_target(target: float, selection: SelectionInfo, earlier: SelectionInfo | None) -> None:
+    """`earlier` was made under the same model. It stands in where the history was not read again."""
+    measured = selection if selection.held_out_rmse is not None else earlier
+    if measured is None or measured.held_out_rmse is None or selection.rmse > target:
+        return
+    if selection.rmse * measured.held_out_rmse > _HELD_OUT_MARGIN * target * measured.rmse:
+        picks = "these picks" if measured is selection else "the earlier run's picks"
+        warn(
+            f"--target-error {target:g} is met only under the model. On snapshots kept out of the learning, {picks}"
+            f" had an error of {measured.held_out_rmse:.3g} where it expected {measured.rmse:.3g}. Give a longer"
+            " --history, or choose -m with `dgs evaluate`."
+        )

@@ -1,0 +1,104 @@
+"""What a job starts from, and what it is asked for. `dgs.api` makes these from the options, with all that those imply.
+
+A `metadata` field holds options as summary.json shows them. It is passed on, and steers nothing.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from dgs.io.edges import EdgeSource
+from dgs.io.signal_source import SignalSource
+from dgs.models.spectral.model import SpectralSettings
+from dgs.pipeline.block_stores import BlockStore
+from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.store.record import ModelInputs, Record
+
+if TYPE_CHECKING:
+    from dgs.linalg.eigen.support import Support
+
+
+@dataclass(frozen=True, eq=False)
+class BasisSettings:
+    operator: str
+    tol: float
+    seed: int
+    support: "Support | None"  # None for the first k frequencies of an undirected graph
+    metadata: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class GraphSource:
+    """A graph that has yet to be read."""
+
+    edges: EdgeSource
+    largest_component: bool
+    metadata: Mapping[str, Any]
+    basis: BasisSettings
+
+    @property
+    def id_type(self) -> pa.DataType:
+        return self.edges.id_type
+
+
+@dataclass(frozen=True, eq=False)
+class RunSource:
+    """A stored run, or the result of an earlier call."""
+
+    record: Record
+    store: BlockStore
+
+    @property
+    def id_type(self) -> pa.DataType:
+        return self.record.graph.id_type
+
+
+Source = GraphSource | RunSource
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    signals: SignalSource
+    ids: pa.Array
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """What is known of a job's size before the graph is read."""
+
+    k: int | None = None  # if it was given or is implied
+    m: int | None = None
+    history: History | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class NewModel:
+    settings: SpectralSettings
+    inputs: ModelInputs
+    metadata: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSettings:
+    workload: Workload
+    model: NewModel | None  # None keeps the model of the run that the job starts from
+    selection: SelectionSettings
+    constraints: Constraints
+    constraint_inputs: Mapping[str, Any]
+    metadata: Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class EvaluationSettings:
+    history: History
+    ms: tuple[int, ...]  # ascending; empty for the default
+    ks: tuple[int, ...]
+    selection: SelectionSettings
+    constraints: Constraints
+    train_share: float
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(max(self.ks, default=None), max(self.ms, default=None), self.history)
