@@ -10,13 +10,13 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
 from dgs.graph import gallery
-from dgs.linalg.eigen import filtered, skipped
+from dgs.linalg.eigen import filtered, missed
 from dgs.linalg.eigen.solve import compute_basis
 from dgs.parallel.threads import ThreadGroup
 from tests.graphs import in_id_order, load_matrix, shuffled
 from tests.simulated import SimulatedGroup
 
-pytestmark = pytest.mark.filterwarnings("ignore:k = .* splits", "ignore:--tol .* asks", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:k = .* splits", "ignore:`tol` .* asks", "error::RuntimeWarning")
 
 SOLVERS = [
     (solver, operator)
@@ -48,7 +48,7 @@ def reweighted(matrix, decades, seed=0):
     return upper + upper.T
 
 
-def assert_honest(matrix, spectrum, u, tol):
+def assert_converged(matrix, spectrum, u, tol):
     """Orthonormal vectors, and residuals that are what was stored and within the tolerance."""
     values = spectrum.eigenvalues
     rounding = 100 * np.finfo(float).eps * abs(matrix).sum(axis=1).max()
@@ -62,7 +62,9 @@ GRAPHS = {
     "roads": lambda: shuffled(gallery.road_like(1200)),
     "neighbours": lambda: gallery.nearest_neighbours(1000, 3),
     "hubs": lambda: gallery.preferential_attachment(1000, 2),
-    "islands": lambda: block_diag([gallery.road_like(700), csr_array((2, 2)), gallery.grid(19, 23), gallery.path(3)]),
+    "components": lambda: block_diag(
+        [gallery.road_like(700), csr_array((2, 2)), gallery.grid(19, 23), gallery.path(3)]
+    ),
     "self-loops": lambda: gallery.road_like(900, 1) + diags_array(np.arange(900) % 3 / 2),
 }
 
@@ -81,7 +83,7 @@ def test_pairs_match_lapack(name, solver, operator):
     weights, values, vectors = lapack(name, operator)
     spectrum, u = solve(weights, 10, operator=operator, solver=solver, tol=1e-8)
     assert spectrum.solver == solver
-    assert_honest(operator_matrix(weights, operator), spectrum, u, 1e-8)
+    assert_converged(operator_matrix(weights, operator), spectrum, u, 1e-8)
     np.testing.assert_allclose(spectrum.eigenvalues, values[:10], atol=1e-11)
     assert np.linalg.norm(u - vectors[:, :10] @ (vectors[:, :10].T @ u)) < 1e-5
 
@@ -106,10 +108,10 @@ def grid_spectrum(sides, torus):
         ((16, 16, 16), True, 35, "filtered"),
     ],
 )
-def test_no_copy_of_a_repeated_eigenvalue_is_skipped(sides, torus, k, solver):
+def test_no_copy_of_a_repeated_eigenvalue_is_missed(sides, torus, k, solver):
     weights, expected = gallery.grid(*sides, torus=torus), grid_spectrum(sides, torus)[:k]
     spectrum, u = solve(weights, k, solver=solver)
-    assert_honest(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
+    assert_converged(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
     np.testing.assert_allclose(spectrum.eigenvalues, expected, atol=2e-3 * expected[-1])
 
 
@@ -127,7 +129,7 @@ def test_weights_over_twelve_orders_of_magnitude(name, operator):
     matrix = operator_matrix(weights, operator)
     expected = np.linalg.eigvalsh(matrix.toarray())[:24]
     spectrum, u = solve(weights, 24, operator=operator, solver="multilevel")
-    assert_honest(matrix, spectrum, u, 1e-2)
+    assert_converged(matrix, spectrum, u, 1e-2)
     np.testing.assert_allclose(spectrum.eigenvalues, expected, atol=2e-3 * expected[-1] + 1e-15 * matrix.max())
 
 
@@ -137,8 +139,8 @@ def test_the_solver_is_chosen_from_the_graph():
     assert [solve(weights, 8)[0].solver for weights in graphs] == ["dense", "multilevel", "filtered", "multilevel"]
 
 
-def test_eigenvalues_that_the_coarse_levels_overrate_are_found():
-    """Modes on a few nodes are rated exactly, and push those that spread over the hubs out of the first block."""
+def test_eigenvalues_that_the_coarse_levels_overestimate_are_found():
+    """Modes on a few nodes are exact on the coarse levels, and push those on the hubs out of the first block."""
     weights = reweighted(gallery.preferential_attachment(9000, 2), 1.5)
     laplacian = operator_matrix(weights, "laplacian").tocsc()
     factor = splu(laplacian + 0.1 * eye_array(9000), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
@@ -147,8 +149,8 @@ def test_eigenvalues_that_the_coarse_levels_overrate_are_found():
 
 
 @functools.cache
-def twigs_on_hubs(seed, decades):
-    """Many small trees hang on a few hubs, so low eigenvalues crowd, and each lives on a few nodes."""
+def trees_on_hubs(seed, decades):
+    """Many small trees hang on a few hubs, so low eigenvalues crowd, and each is localised on a few nodes."""
     weights = reweighted(nx.to_scipy_sparse_array(nx.Graph(nx.scale_free_graph(2000, seed=seed))), decades)
     return weights, np.linalg.eigvalsh(operator_matrix(weights, "laplacian").toarray())
 
@@ -157,18 +159,18 @@ def twigs_on_hubs(seed, decades):
     ("seed", "decades", "k", "solver"),
     [(1, 0, 16, None), (0, 0.5, 32, None), (3, 1.5, 16, None), (2, 1.5, 16, "filtered")],
 )
-def test_no_eigenvalue_at_the_fringe_of_hubs_is_skipped(seed, decades, k, solver):
-    weights, expected = twigs_on_hubs(seed, decades)
+def test_no_eigenvalue_at_the_fringe_of_hubs_is_missed(seed, decades, k, solver):
+    weights, expected = trees_on_hubs(seed, decades)
     spectrum, u = solve(weights, k, solver=solver)
-    assert_honest(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
+    assert_converged(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
     np.testing.assert_allclose(spectrum.eigenvalues, expected[:k], atol=1e-2 * expected[k - 1])
     assert np.array_equal(solve(weights, k, SimulatedGroup(2), solver=solver)[1], u)
 
 
-def test_eigenvalues_that_stay_skipped_are_reported(monkeypatch):
-    monkeypatch.setattr(skipped, "_MAX_RECOVERIES", 0)
-    with pytest.warns(DgsWarning, match="keeps skipping eigenvalues"):
-        solve(twigs_on_hubs(2, 1.5)[0], 16, solver="filtered")
+def test_eigenvalues_that_stay_missed_are_reported(monkeypatch):
+    monkeypatch.setattr(missed, "_MAX_RECOVERIES", 0)
+    with pytest.warns(DgsWarning, match="keeps missing eigenvalues"):
+        solve(trees_on_hubs(2, 1.5)[0], 16, solver="filtered")
 
 
 def test_many_components_with_close_eigenvalues():
@@ -204,7 +206,7 @@ def star(leaves):
 )
 def test_spectra_with_huge_multiplicities(weights, operator, expected):
     spectrum, u = solve(weights, len(expected), operator=operator)
-    assert_honest(operator_matrix(weights, operator), spectrum, u, 1e-2)
+    assert_converged(operator_matrix(weights, operator), spectrum, u, 1e-2)
     np.testing.assert_allclose(spectrum.eigenvalues, expected, rtol=1e-3, atol=1e-9)
 
 
@@ -219,7 +221,7 @@ def test_spectra_with_huge_multiplicities(weights, operator, expected):
         (gallery.grid(9, 9), "laplacian"),
     ],
 )
-def test_any_team_gives_the_same_bits(weights, operator):
+def test_any_number_of_workers_gives_the_same_bits(weights, operator):
     expected, vectors = solve(weights, 8, operator=operator)
     for processes in (2, 5):
         spectrum, u = solve(weights, 8, SimulatedGroup(processes), operator=operator)
@@ -236,7 +238,7 @@ def test_the_unit_of_the_weights_does_not_matter():
 
 def test_no_convergence_is_an_error(monkeypatch):
     monkeypatch.setattr(filtered, "_MAX_PRODUCTS", 20)
-    with pytest.raises(ConvergenceError, match="did not converge.*--tol"):
+    with pytest.raises(ConvergenceError, match="did not converge.*`tol`"):
         solve(gallery.path(9000), 4, operator="adjacency")
 
 
@@ -254,7 +256,7 @@ def test_a_tolerance_below_rounding_is_reported():
 
 
 def test_more_components_than_k_are_refused():
-    with pytest.raises(InputError, match="4 components.*--largest-component"):
+    with pytest.raises(InputError, match="4 components.*`largest_component`"):
         solve(block_diag([gallery.path(5)] * 4), 3)
 
 

@@ -1,12 +1,17 @@
-"""Chebyshev iteration. Unlike conjugate gradients it needs no sums over rows, and it tolerates the indefinite
-problems that shifts create: it only amplifies the lower modes a little, and Rayleigh-Ritz removes them."""
+"""The coefficients of Chebyshev iteration, for a linear system whose spectrum lies in a known interval.
+
+Unlike conjugate gradients it needs no inner products, and it tolerates the indefinite systems that shifts create: it
+only amplifies the lower modes a little, and Rayleigh-Ritz removes them.
+
+Reference: Saad, Iterative Methods for Sparse Linear Systems, 2nd edition (2003), section 12.3.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
 
 def chebyshev_steps(lowest: Any, highest: Any, count: int) -> Iterator[tuple[Any, Any]]:
-    """(momentum, length) of each step: move = momentum · move + length · defect. Bounds may be arrays."""
+    """(beta, alpha) of each step: update = beta · update + alpha · residual. Bounds may be arrays."""
     centre, radius = (highest + lowest) / 2, (highest - lowest) / 2
     ratio = radius / centre
     step = 0 * ratio, 1 / centre

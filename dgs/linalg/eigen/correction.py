@@ -1,4 +1,10 @@
-"""Solving (A - shift · M) t = r roughly, with a shift for each column, by Chebyshev iteration on V-cycles."""
+"""The correction equation (A - shift · M) t = r, with a shift for each column, solved approximately.
+
+The method is Chebyshev iteration, preconditioned by V-cycles, with Hotelling deflation of the current Ritz vectors.
+
+References: Sleijpen and van der Vorst, "A Jacobi-Davidson iteration method for linear eigenvalue problems", SIAM J.
+Matrix Anal. Appl. 17 (1996); Saad, Numerical Methods for Large Eigenvalue Problems, 2nd edition (2011), section 4.2.
+"""
 
 import numpy as np
 
@@ -10,62 +16,68 @@ from dgs.linalg.multigrid.cycle import VCycle
 from dgs.linalg.simd import load, sparse_row_product, store
 
 _HIGHEST = 1.05  # a V-cycle's preconditioned spectrum ends at 1, but for shifts and rounding
-_LOWEST_SHIFTED, _LOWEST_PLAIN = 0.3, 0.5  # where it begins on most graphs; modes below converge too, but slowly
-_MARGIN = 0.1  # of the shift, by which the modes in X are lifted above it
+_LOWEST_SHIFTED, _LOWEST_UNSHIFTED = 0.3, 0.5  # where it begins on most graphs; modes below converge too, but slowly
+_MARGIN = 0.1  # of the shift, by which the modes in X are deflated beyond it
 
 
 class Corrector:
     """Its methods are collectives.
 
     Shifted by an eigenvalue, A is negative on the modes below it. The iteration would amplify those, and with them
-    whatever the cycle adds to them, until that outweighs the true correction. So the operator gets a further term
-    M X diag(lift) Xᵀ M, which raises them above the shift.
+    whatever the cycle adds to them, until that outweighs the true correction. So the operator gets the deflation
+    term M X diag(σ) Xᵀ M, whose σ move them above the shift.
     """
 
     def __init__(self, cycle: VCycle, space: Subspace) -> None:
         self._cycle, self._pencil, self._values = cycle, space.pencil, space.values
-        self._move, self._weighted = (aligned_zeros(len(space.x), space.width, space.dtype) for _ in range(2))
+        self._update, self._mass_x = (aligned_zeros(len(space.x), space.block_size, space.dtype) for _ in range(2))
         self._rows = (*space.pencil.local[:2], space.pencil.weights.data.astype(cycle.rhs.dtype))
 
     def deflate(self, space: Subspace) -> None:
-        """Lift the present X in later solves."""
-        self._pencil.each_block(_weigh, self._pencil.mass, space.x, self._weighted)
+        """Deflate the present X in later solves."""
+        self._pencil.each_block(_multiply_by_mass, self._pencil.mass, space.x, self._mass_x)
         self._values = space.values
 
-    def subtract_solution(self, space: Subspace, shifts: np.ndarray, shifted: int, plain: int, doubt: float) -> None:
+    def subtract_solution(
+        self, space: Subspace, shifts: np.ndarray, shifted: int, unshifted: int, safety: float
+    ) -> None:
         """X -= t, where r is the cycle's right-hand side, which is used up.
 
         Only `shifted` cycles make quick progress on the modes just beyond X, but what they bring up from the coarse
-        levels is rough. The `plain` cycles after them have no shifts, and clean that up. With `doubt` above 1, the
-        iteration allows for a poorer preconditioner.
+        levels is rough. The `unshifted` cycles after them smooth it. The lower bounds of the preconditioned spectrum
+        are divided by the `safety` factor, to allow for a poorer preconditioner.
         """
-        free = (np.arange(space.width) >= space.locked).astype(self._move.dtype)[None]
-        steps = [(shifts, *step) for step in chebyshev_steps(_LOWEST_SHIFTED / doubt, _HIGHEST, shifted)]
-        steps += [(0 * shifts, *step) for step in chebyshev_steps(_LOWEST_PLAIN / doubt, _HIGHEST, plain)]
-        for done, (step_shifts, momentum, length) in enumerate(steps, 1):
+        free = (np.arange(space.block_size) >= space.locked).astype(self._update.dtype)[None]
+        steps = [(shifts, *step) for step in chebyshev_steps(_LOWEST_SHIFTED / safety, _HIGHEST, shifted)]
+        steps += [(0 * shifts, *step) for step in chebyshev_steps(_LOWEST_UNSHIFTED / safety, _HIGHEST, unshifted)]
+        for done, (step_shifts, beta, alpha) in enumerate(steps, 1):
             direction = self._cycle.apply(step_shifts)
-            self._pencil.each_block(_advance, momentum, length * free, direction, self._move, space.x)
+            self._pencil.each_block(_chebyshev_update, beta, alpha * free, direction, self._update, space.x)
             if done < len(steps):
                 self._subtract_product(step_shifts)
 
     def _subtract_product(self, shifts: np.ndarray) -> None:
-        pencil, move, lifted = self._pencil, self._move, self._cycle.spare
-        pencil.halo.update_ghosts(move)
-        lifts = np.maximum((1 + _MARGIN) * shifts - self._values[:, None], 0).astype(move.dtype)
+        pencil, update, deflation = self._pencil, self._update, self._cycle.spare
+        pencil.halo.update_ghosts(update)
+        sigma = np.maximum((1 + _MARGIN) * shifts - self._values[:, None], 0).astype(update.dtype)
         if shifts.any():
-            amounts = lifts * pencil.sum_over_blocks(
-                lambda start, stop: self._weighted[start:stop].T @ move[start:stop]
+            coefficients = sigma * pencil.sum_over_blocks(
+                lambda start, stop: self._mass_x[start:stop].T @ update[start:stop]
             )
-            pencil.each_block(lambda start, stop: np.matmul(self._weighted[start:stop], amounts, lifted[start:stop]))
-        operator = (*self._rows, pencil.diagonal, pencil.mass, shifts.astype(move.dtype)[None])
-        pencil.each_block(_subtract_product, *operator, move, lifted if shifts.any() else lifted[:0], self._cycle.rhs)
+            pencil.each_block(
+                lambda start, stop: np.matmul(self._mass_x[start:stop], coefficients, deflation[start:stop])
+            )
+        operator = (*self._rows, pencil.diagonal, pencil.mass, shifts.astype(update.dtype)[None])
+        pencil.each_block(
+            _subtract_product, *operator, update, deflation if shifts.any() else deflation[:0], self._cycle.rhs
+        )
 
 
 @kernel
-def _weigh(start: int, stop: int, mass: np.ndarray, x: np.ndarray, weighted: np.ndarray) -> None:
+def _multiply_by_mass(start: int, stop: int, mass: np.ndarray, x: np.ndarray, mass_x: np.ndarray) -> None:
     for row in range(start, stop):
         for at in range(0, x.shape[1], LANES):
-            store(weighted, row, at, mass[row] * load(x, row, at))
+            store(mass_x, row, at, mass[row] * load(x, row, at))
 
 
 @kernel
@@ -79,28 +91,28 @@ def _subtract_product(
     mass: np.ndarray,
     shifts: np.ndarray,
     x: np.ndarray,
-    lifted: np.ndarray,
+    deflation: np.ndarray,
     rhs: np.ndarray,
 ) -> None:
-    """rhs -= (A - shift · M) x + lifted, with an empty `lifted` for none."""
-    total = np.empty((1, x.shape[1]), x.dtype)
+    """rhs -= (A - shift · M) x + deflation, with an empty `deflation` for none."""
+    neighbour_sum = np.empty((1, x.shape[1]), x.dtype)
     for row in range(start, stop):
-        sparse_row_product(total, 0, x, columns, weights, indptr[row], indptr[row + 1], 1)
-        own, inertia = diagonal[row], mass[row]
+        sparse_row_product(neighbour_sum, 0, x, columns, weights, indptr[row], indptr[row + 1], 1)
+        row_diagonal, row_mass = diagonal[row], mass[row]
         for at in range(0, x.shape[1], LANES):
             value = load(x, row, at)
-            product = own * value - load(total, 0, at) - inertia * load(shifts, 0, at) * value
-            if len(lifted):
-                product = product + load(lifted, row, at)
+            product = row_diagonal * value - load(neighbour_sum, 0, at) - row_mass * load(shifts, 0, at) * value
+            if len(deflation):
+                product = product + load(deflation, row, at)
             store(rhs, row, at, load(rhs, row, at) - product)
 
 
 @kernel
-def _advance(
-    start: int, stop: int, momentum: float, lengths: np.ndarray, direction: np.ndarray, move: np.ndarray, x: np.ndarray
+def _chebyshev_update(
+    start: int, stop: int, beta: float, alphas: np.ndarray, direction: np.ndarray, update: np.ndarray, x: np.ndarray
 ) -> None:
     for row in range(start, stop):
         for at in range(0, x.shape[1], LANES):
-            step = load(lengths, 0, at) * load(direction, row, at) + momentum * load(move, row, at)
-            store(move, row, at, step)
+            step = load(alphas, 0, at) * load(direction, row, at) + beta * load(update, row, at)
+            store(update, row, at, step)
             store(x, row, at, load(x, row, at) - step)

@@ -1,4 +1,7 @@
-"""Dense LAPACK, for small graphs and for the coarsest level of large ones."""
+"""The lowest eigenpairs by dense LAPACK, for small graphs and for the coarsest level of large ones.
+
+Reference: Anderson et al., LAPACK Users' Guide, 3rd edition (1999): the drivers syevx, syevd and sygvd.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,29 +24,29 @@ class SmallPencil:
     mass_offdiagonal: np.ndarray | None
 
     @classmethod
-    def share_of(cls, pencil: Pencil) -> "SmallPencil":
+    def local_rows(cls, pencil: Pencil) -> "SmallPencil":
         return cls(pencil.weights, pencil.diagonal, pencil.mass, pencil.components, pencil.mass_offdiagonal)
 
     @classmethod
-    def joined(cls, shares: list["SmallPencil"]) -> "SmallPencil":
-        def whole(name: str) -> Any:
-            parts = [getattr(share, name) for share in shares]
-            return None if parts[0] is None else np.concatenate(parts)
+    def joined(cls, partitions: list["SmallPencil"]) -> "SmallPencil":
+        def concatenated(name: str) -> Any:
+            arrays = [getattr(partition, name) for partition in partitions]
+            return None if arrays[0] is None else np.concatenate(arrays)
 
-        weights = vstack([share.weights for share in shares], format="csr")
-        return cls(weights, *map(whole, ("diagonal", "mass", "components", "mass_offdiagonal")))
+        weights = vstack([partition.weights for partition in partitions], format="csr")
+        return cls(weights, *map(concatenated, ("diagonal", "mass", "components", "mass_offdiagonal")))
 
     def symmetric(self) -> csr_array:
         """M^(-1/2) A M^(-1/2), whose eigenvectors are √mass · x."""
-        inverse_root = diags_array(1 / np.sqrt(self.mass))
-        return inverse_root @ (diags_array(self.diagonal) - self.weights) @ inverse_root
+        inverse_sqrt = diags_array(1 / np.sqrt(self.mass))
+        return inverse_sqrt @ (diags_array(self.diagonal) - self.weights) @ inverse_sqrt
 
     def lowest_pairs(self, count: int, dtype: type = np.float64) -> tuple[np.ndarray, np.ndarray]:
         """Eigenvalues and orthonormal eigenvectors of `symmetric`, the null vectors first and exact."""
         matrix = self.symmetric().astype(dtype).toarray(order="F")
         null = self._null_vectors()
         if null.shape[1]:
-            # Sunk below the rest of the spectrum, they cannot mix with eigenvalues that are merely tiny.
+            # Deflated to below the rest of the spectrum, they cannot mix with eigenvalues that are merely tiny.
             matrix -= (matrix.diagonal().max() or 1) * null.astype(dtype) @ null.T.astype(dtype)
         # Divide and conquer wins unless few vectors are wanted.
         options = {"subset_by_index": (0, count - 1), "driver": "evx"} if 4 * count < len(matrix) else {"driver": "evd"}
@@ -57,8 +60,8 @@ class SmallPencil:
         mass_offdiagonal = csr_array(
             (self.mass_offdiagonal, self.weights.indices, self.weights.indptr), self.weights.shape
         )
-        inverse_root = diags_array(1 / np.sqrt(self.mass))
-        return inverse_root @ (diags_array(self.mass - mass_offdiagonal.sum(axis=1)) + mass_offdiagonal) @ inverse_root
+        inverse_sqrt = diags_array(1 / np.sqrt(self.mass))
+        return inverse_sqrt @ (diags_array(self.mass - mass_offdiagonal.sum(axis=1)) + mass_offdiagonal) @ inverse_sqrt
 
     def _null_vectors(self) -> np.ndarray:
         if self.components is None:

@@ -1,7 +1,9 @@
-"""Exact elimination of low-degree nodes, which shrinks road-like graphs many times over.
+"""Gaussian elimination of low-degree nodes from a Laplacian, which shrinks road-like graphs many times over.
 
 Each round removes an independent set and joins each removed node's neighbours to each other (a Schur complement).
-Nodes with an edge to another block stay, so the rounds and the substitutions need no halo.
+Nodes with an edge to another block are kept, so the rounds and the substitutions need no halo.
+
+Reference: Livne and Brandt, "Lean algebraic multigrid (LAMG)", SIAM J. Sci. Comput. 34 (2012).
 """
 
 from dataclasses import dataclass, field
@@ -15,13 +17,13 @@ from dgs.linalg.multigrid.forced_points import forced_c_points
 from dgs.linalg.pencil import Pencil, join
 
 _MAX_DEGREE = 8
-_WORTHWHILE_FIRST_ROUND = 0.2  # share of the nodes; a level of its own has a cost
+_WORTHWHILE_FIRST_ROUND = 0.2  # fraction of the nodes; a level of its own has a cost
 _WORTHWHILE_ROUND = 0.06
 
 
 @dataclass(eq=False)
-class _Remainder:
-    """What is left of one block. Rows and columns keep the numbers that they have in the pencil."""
+class _SchurComplement:
+    """One block's rows of the Schur complement. Rows and columns keep the numbers that they have in the pencil."""
 
     first: int
     count: int
@@ -33,63 +35,68 @@ class _Remainder:
     mass: np.ndarray
     rounds: list[tuple[np.ndarray, ...]] = field(default_factory=list)
 
-    def choose(self, protected: np.ndarray) -> np.ndarray:
-        return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, ~protected)
+    def choose(self, forced: np.ndarray) -> np.ndarray:
+        return _independent_set(self.first, self.count, self.rows, self.indptr, self.columns, ~forced)
 
     def remove(self, chosen: np.ndarray) -> None:
         graph = (self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass)
-        self.rounds.append(_record(chosen, *graph))
-        remainder = _schur_complement(self.first, self.count, chosen, *graph)
-        self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass = remainder
+        self.rounds.append(_factor_rows(chosen, *graph))
+        reduced = _schur_complement(self.first, self.count, chosen, *graph)
+        self.rows, self.indptr, self.columns, self.weights, self.diagonal, self.mass = reduced
 
     def factor(self) -> Factor:
-        rows, degrees, neighbours, shares, pivots, masses = map(np.concatenate, zip(*self.rounds, strict=True))
+        rows, degrees, neighbours, multipliers, pivots, masses = map(np.concatenate, zip(*self.rounds, strict=True))
         self.rounds.clear()
         indptr = np.cumulative_sum(degrees, dtype=np.int32, include_initial=True)
         return Factor(
-            rows - self.first, indptr, neighbours - self.first, shares, pivots, masses, self.rows - self.first
+            rows - self.first, indptr, neighbours - self.first, multipliers, pivots, masses, self.rows - self.first
         )
 
 
-def eliminate(pencil: Pencil, protected: int, smallest: int) -> Substitution | None:
-    """Collective: rounds while they pay and more than `smallest` nodes remain; None if not even one does."""
+def eliminate(pencil: Pencil, forced_count: int, smallest: int) -> Substitution | None:
+    """Collective: rounds while they pay and more than `smallest` nodes remain; None if not even one does.
+
+    The `forced_count` nodes of lowest degree over mass are kept.
+    """
     comm = pencil.comm
-    remainders = pencil.each_block(_whole_block, pencil)
-    left = pencil.partition.rows
-    while left > smallest:
-        loosest = forced_c_points(comm, [(part.rows, part.diagonal, part.mass) for part in remainders], protected)
-        chosen = comm.map(lambda pair: pair[0].choose(pair[1]), zip(remainders, loosest, strict=True))
-        count = sum(comm.allgather(sum(int(np.count_nonzero(marks)) for marks in chosen)))
-        if count < left * (_WORTHWHILE_ROUND if left < pencil.partition.rows else _WORTHWHILE_FIRST_ROUND):
+    complements = pencil.each_block(_before_elimination, pencil)
+    remaining = pencil.partition.rows
+    while remaining > smallest:
+        forced = forced_c_points(
+            comm, [(block.rows, block.diagonal, block.mass) for block in complements], forced_count
+        )
+        chosen = comm.map(lambda pair: pair[0].choose(pair[1]), zip(complements, forced, strict=True))
+        count = sum(comm.allgather(sum(int(np.count_nonzero(mask)) for mask in chosen)))
+        if count < remaining * (_WORTHWHILE_ROUND if remaining < pencil.partition.rows else _WORTHWHILE_FIRST_ROUND):
             break
-        comm.map(lambda pair: pair[0].remove(pair[1]), zip(remainders, chosen, strict=True))
-        left -= count
-    if left == pencil.partition.rows:
+        comm.map(lambda pair: pair[0].remove(pair[1]), zip(complements, chosen, strict=True))
+        remaining -= count
+    if remaining == pencil.partition.rows:
         return None
-    return Substitution(_reduced_pencil(pencil, remainders), comm.map(_Remainder.factor, remainders))
+    return Substitution(_reduced_pencil(pencil, complements), comm.map(_SchurComplement.factor, complements))
 
 
-def _reduced_pencil(fine: Pencil, remainders: list[_Remainder]) -> Pencil:
-    partition = fine.partition_of([len(part.rows) for part in remainders])
-    kept = join([part.rows for part in remainders], np.int32) - fine.first
+def _reduced_pencil(fine: Pencil, complements: list[_SchurComplement]) -> Pencil:
+    partition = fine.partition_of([len(block.rows) for block in complements])
+    kept = join([block.rows for block in complements], np.int32) - fine.first
     rows = partition.rows_of(fine.comm)
     numbers = np.empty(fine.halo.owned, np.int32)
     numbers[kept] = np.arange(rows.start, rows.stop)
     numbers = fine.halo.extend(numbers)
 
-    def renumber(part: _Remainder) -> csr_array:
-        columns = numbers[fine.halo.locate(part.columns)]
-        return csr_array((part.weights, columns, part.indptr), (len(part.rows), partition.rows))
+    def renumber(block: _SchurComplement) -> csr_array:
+        columns = numbers[fine.halo.locate(block.columns)]
+        return csr_array((block.weights, columns, block.indptr), (len(block.rows), partition.rows))
 
     assert fine.components is not None
-    mass = join([part.mass for part in remainders])
-    return Pencil.laplacian(fine.comm, partition, fine.comm.map(renumber, remainders), mass, fine.components[kept])
+    mass = join([block.mass for block in complements])
+    return Pencil.laplacian(fine.comm, partition, fine.comm.map(renumber, complements), mass, fine.components[kept])
 
 
-def _whole_block(start: int, stop: int, pencil: Pencil) -> _Remainder:
+def _before_elimination(start: int, stop: int, pencil: Pencil) -> _SchurComplement:
     indptr = pencil.weights.indptr[start : stop + 1]
     entries = slice(indptr[0], indptr[-1])
-    return _Remainder(
+    return _SchurComplement(
         pencil.first + start,
         stop - start,
         np.arange(pencil.first + start, pencil.first + stop, dtype=np.int32),
@@ -108,27 +115,27 @@ def _independent_set(
     """Greedy, lowest degree first."""
     queues = np.empty((_MAX_DEGREE + 2, len(rows)), np.int32)
     lengths = np.zeros(_MAX_DEGREE + 2, np.int32)
-    for place in range(len(rows)):
-        degree = min(indptr[place + 1] - indptr[place], _MAX_DEGREE + 1) if eligible[place] else 0
-        queues[degree, lengths[degree]] = place
+    for index in range(len(rows)):
+        degree = min(indptr[index + 1] - indptr[index], _MAX_DEGREE + 1) if eligible[index] else 0
+        queues[degree, lengths[degree]] = index
         lengths[degree] += 1
     chosen, blocked = np.zeros(len(rows), np.bool_), np.zeros(count, np.bool_)
     for degree in range(1, _MAX_DEGREE + 1):
-        for place in queues[degree, : lengths[degree]]:
-            if blocked[rows[place] - first]:
+        for index in queues[degree, : lengths[degree]]:
+            if blocked[rows[index] - first]:
                 continue
             inside = True
-            for entry in range(indptr[place], indptr[place] + degree):
+            for entry in range(indptr[index], indptr[index] + degree):
                 inside &= first <= columns[entry] < first + count
             if inside:
-                chosen[place] = True
-                for entry in range(indptr[place], indptr[place] + degree):
+                chosen[index] = True
+                for entry in range(indptr[index], indptr[index] + degree):
                     blocked[columns[entry] - first] = True
     return chosen
 
 
 @kernel
-def _record(
+def _factor_rows(
     chosen: np.ndarray,
     rows: np.ndarray,
     indptr: np.ndarray,
@@ -137,18 +144,18 @@ def _record(
     diagonal: np.ndarray,
     mass: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    places = np.flatnonzero(chosen)
-    removed, degrees = np.empty(len(places), np.int32), np.empty(len(places), np.int32)
-    pivots, masses = np.empty(len(places)), np.empty(len(places))
-    neighbours, shares = np.empty(len(places) * _MAX_DEGREE, np.int32), np.empty(len(places) * _MAX_DEGREE)
+    indices = np.flatnonzero(chosen)
+    removed, degrees = np.empty(len(indices), np.int32), np.empty(len(indices), np.int32)
+    pivots, masses = np.empty(len(indices)), np.empty(len(indices))
+    neighbours, multipliers = np.empty(len(indices) * _MAX_DEGREE, np.int32), np.empty(len(indices) * _MAX_DEGREE)
     used = 0
-    for at, place in enumerate(places):
-        removed[at], degrees[at] = rows[place], indptr[place + 1] - indptr[place]
-        pivots[at], masses[at] = diagonal[place], mass[place]
-        for entry in range(indptr[place], indptr[place + 1]):
-            neighbours[used], shares[used] = columns[entry], weights[entry] / pivots[at]
+    for at, index in enumerate(indices):
+        removed[at], degrees[at] = rows[index], indptr[index + 1] - indptr[index]
+        pivots[at], masses[at] = diagonal[index], mass[index]
+        for entry in range(indptr[index], indptr[index + 1]):
+            neighbours[used], multipliers[used] = columns[entry], weights[entry] / pivots[at]
             used += 1
-    return removed, degrees, neighbours[:used], shares[:used], pivots, masses
+    return removed, degrees, neighbours[:used], multipliers[:used], pivots, masses
 
 
 @kernel
@@ -165,32 +172,32 @@ def _schur_complement(
 ) -> tuple[np.ndarray, ...]:
     """Only sums of positive terms occur, so weights of any range keep their relative accuracy."""
     removed_at = np.full(count, -1, np.int32)
-    room, kept = len(columns) + 1, len(rows)
-    for gone in np.flatnonzero(chosen):
-        removed_at[rows[gone] - first] = gone
-        room += (indptr[gone + 1] - indptr[gone]) ** 2
+    capacity, kept = len(columns) + 1, len(rows)
+    for eliminated in np.flatnonzero(chosen):
+        removed_at[rows[eliminated] - first] = eliminated
+        capacity += (indptr[eliminated + 1] - indptr[eliminated]) ** 2
         kept -= 1
     new_rows, new_indptr = np.empty(kept, np.int32), np.zeros(kept + 1, np.int32)
     new_diagonal, new_mass = np.empty(kept), np.empty(kept)
-    new_columns, new_weights = np.empty(room, np.int32), np.empty(room)
+    new_columns, new_weights = np.empty(capacity, np.int32), np.empty(capacity)
     slots = np.full(count, -1, np.int64)
     used = at = 0
-    for place in range(len(rows)):
-        if chosen[place]:
+    for index in range(len(rows)):
+        if chosen[index]:
             continue
-        begin, total, inertia = used, 0.0, mass[place]
-        for entry in range(indptr[place], indptr[place + 1]):
+        begin, row_sum, row_mass = used, 0.0, mass[index]
+        for entry in range(indptr[index], indptr[index + 1]):
             inside = first <= columns[entry] < first + count
             through = removed_at[columns[entry] - first] if inside else -1
             start, stop, factor = entry, entry + 1, 1.0
             if through >= 0:
                 start, stop, factor = indptr[through], indptr[through + 1], weights[entry] / diagonal[through]
-                inertia += factor * mass[through]
+                row_mass += factor * mass[through]
             for source in range(start, stop):
                 column, weight = columns[source], factor * weights[source]
-                if column == rows[place]:
+                if column == rows[index]:
                     continue
-                total += weight
+                row_sum += weight
                 if inside and slots[column - first] >= begin:
                     new_weights[slots[column - first]] += weight
                     continue
@@ -198,6 +205,6 @@ def _schur_complement(
                     slots[column - first] = used
                 new_columns[used], new_weights[used] = column, weight
                 used += 1
-        new_rows[at], new_indptr[at + 1], new_diagonal[at], new_mass[at] = rows[place], used, total, inertia
+        new_rows[at], new_indptr[at + 1], new_diagonal[at], new_mass[at] = rows[index], used, row_sum, row_mass
         at += 1
     return new_rows, new_indptr, new_columns[:used], new_weights[:used], new_diagonal, new_mass

@@ -1,7 +1,10 @@
-"""The solver for graphs with hubs and for the adjacency matrix: subspace iteration with a Chebyshev filter.
+"""The lowest eigenpairs by Chebyshev-filtered subspace iteration: for graphs with hubs, and for the adjacency matrix.
 
 The filter is applied as a correction, by Chebyshev iteration on (A - λM) t = r for each column, so that it can run in
 single precision. Laplacians are scaled by their degrees, which keeps hubs from stretching the spectrum.
+
+Reference: Zhou, Saad, Tiago and Chelikowsky, "Self-consistent-field calculations using Chebyshev-filtered subspace
+iteration", J. Comput. Phys. 219 (2006).
 """
 
 import numpy as np
@@ -10,9 +13,10 @@ from dgs.core.compile import kernel
 from dgs.core.seeds import generator
 from dgs.linalg.alignment import LANES, aligned_zeros
 from dgs.linalg.eigen.chebyshev import chebyshev_steps
-from dgs.linalg.eigen.goal import Goal, Outcome, Stalled
-from dgs.linalg.eigen.skipped import Searcher
-from dgs.linalg.eigen.subspace import Subspace
+from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion
+from dgs.linalg.eigen.memory import block_size
+from dgs.linalg.eigen.missed import MissedEigenvalueTest
+from dgs.linalg.eigen.subspace import Subspace, working_precision
 from dgs.linalg.pencil import Pencil
 from dgs.linalg.simd import load, sparse_row_product, store
 
@@ -20,72 +24,72 @@ _MAX_PRODUCTS = 30_000
 _MAX_ROUNDS = 400
 _MAX_DEGREE = 1000
 _FIRST_DEGREE = 6
-_MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own
+_MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own mode
 _MAX_SCALED_GROWTH = 30  # under uneven scaling, what grows is not quite in the span of X
 
 
-def solve_filtered(pencil: Pencil, goal: Goal) -> tuple[Subspace, Outcome]:
+def solve_filtered(pencil: Pencil, criterion: StoppingCriterion, seed: int) -> tuple[Subspace, SolverResult]:
     """Collective."""
-    residual = aligned_zeros(len(pencil.mass), goal.width, goal.working_precision(pencil, pencil, np.inf))
-    space = _random_start(pencil, goal, residual)
-    chebyshev, searcher = _Filter(space, residual), Searcher(space, goal)
+    residual = aligned_zeros(len(pencil.mass), block_size(criterion.k), working_precision(pencil, pencil, np.inf))
+    space = _random_start(pencil, criterion, seed, residual)
+    chebyshev, missed = _Filter(space, residual), MissedEigenvalueTest(space, seed)
     products, limit = 0, _FIRST_DEGREE
     for rounds in range(_MAX_ROUNDS):
         space.rayleigh_ritz()
-        residuals = space.measure()
-        excess = goal.excess(space.values, residuals)
-        pencil.comm.progress(f"basis: {products} products, residual {excess:.3g} times the goal")
-        if excess <= 1:
+        residuals = space.residual_norms()
+        ratio = criterion.residual_ratio(space.values, residuals)
+        pencil.comm.progress(f"basis: {products} products, residual {ratio:.3g} times the tolerance")
+        if ratio <= 1:
             # An evenly scaled filter is a polynomial, which favours a lower eigenvalue over those that it has found.
-            if chebyshev.evenly_scaled or not searcher.recover():
-                return space, Outcome(space.values, residuals, "filtered", rounds, searcher.gave_up)
+            if chebyshev.evenly_scaled or not missed.recover(criterion):
+                return space, SolverResult(space.values, residuals, "filtered", rounds, missed.gave_up)
             continue
         if products > _MAX_PRODUCTS:
             break
-        degree = chebyshev.apply(goal.k, excess, limit)
+        degree = chebyshev.apply(criterion.k, ratio, limit)
         products, limit = products + degree, min(max(3 * degree, limit), _MAX_DEGREE)
-    raise Stalled(f"the residual is still {excess:.3g} times the goal after {products:,} products")
+    raise Stagnation(f"the residual is still {ratio:.3g} times the tolerance after {products:,} products")
 
 
-def _random_start(pencil: Pencil, goal: Goal, residual: np.ndarray) -> Subspace:
-    space = Subspace(pencil, np.zeros(goal.width), residual.dtype, residual)
+def _random_start(pencil: Pencil, criterion: StoppingCriterion, seed: int, residual: np.ndarray) -> Subspace:
+    space = Subspace(pencil, np.zeros(block_size(criterion.k)), residual.dtype, residual)
 
     def fill(start: int, stop: int) -> None:
         rows = residual[start:stop]
-        generator(goal.seed, "start vectors", pencil.first + start).random(out=rows, dtype=rows.dtype)
+        generator(seed, "start vectors", pencil.first + start).random(out=rows, dtype=rows.dtype)
         rows -= 0.5
         np.divide(rows, np.sqrt(pencil.mass[start:stop, None]), out=space.x[start:stop])
 
     pencil.each_block(fill)
-    if goal.nullity:
-        space.lock_null_vectors(goal.nullity)
+    if criterion.nullity:
+        space.lock_null_vectors(criterion.nullity)
     return space
 
 
 class _Filter:
     def __init__(self, space: Subspace, residual: np.ndarray) -> None:
         self._space, self._residual, pencil, dtype = space, residual, space.pencil, space.dtype
-        self._iterates = [aligned_zeros(pencil.halo.size, space.width, dtype) for _ in range(2)]
+        self._iterates = [aligned_zeros(pencil.halo.size, space.block_size, dtype) for _ in range(2)]
         self._weights = pencil.weights.data.astype(dtype)
-        stiffness = pencil.diagonal[pencil.diagonal > 0] / pencil.mass[pencil.diagonal > 0]
-        self.evenly_scaled = pencil.global_max(stiffness) <= -pencil.global_max(-stiffness)
+        degree_over_mass = pencil.diagonal[pencil.diagonal > 0] / pencil.mass[pencil.diagonal > 0]
+        self.evenly_scaled = pencil.global_max(degree_over_mass) <= -pencil.global_max(-degree_over_mass)
         self._growth = _MAX_GROWTH if self.evenly_scaled else _MAX_SCALED_GROWTH
         self._radius = _spectral_radius(pencil) if pencil.components is None else None
 
-    def apply(self, k: int, excess: float, limit: int) -> int:
+    def apply(self, k: int, ratio: float, limit: int) -> int:
         """Correct X by a polynomial of degree at most `limit`, and return the degree."""
         space, pencil = self._space, self._space.pencil
-        scaling, stretch, highest, lowest = self._spectrum()
-        gaps = (space.values[-1] - space.values) * stretch
-        wanted = np.log(3 * excess) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
+        scaling, gap_scaling, highest, lowest = self._spectrum()
+        gaps = (space.values[-1] - space.values) * gap_scaling
+        needed = np.log(3 * ratio) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
         growth = np.arccosh(1 + 2 * (gaps + lowest) / (highest - gaps)) - np.arccosh(1 + 2 * gaps / (highest - gaps))
-        degree = int(np.clip(np.ceil(min(wanted, np.log(self._growth) / max(growth.max(), 1e-30))), 2, limit))
+        degree = int(np.clip(np.ceil(min(needed, np.log(self._growth) / max(growth.max(), 1e-30))), 2, limit))
         # A polynomial cannot tell apart what lies closer than this, and aiming there would damp nothing at all.
         gaps = np.maximum(gaps, highest * min((1 / degree) ** 2, 0.25))
         current, other = self._iterates
         rows = (*pencil.local[:2], self._weights, pencil.diagonal, pencil.mass, scaling)
-        for step, (momentum, length) in enumerate(chebyshev_steps(gaps, highest, degree)):
-            factors = np.array([space.values, momentum, length], current.dtype)
+        for step, (beta, alpha) in enumerate(chebyshev_steps(gaps, highest, degree)):
+            factors = np.array([space.values, beta, alpha], current.dtype)
             if step == 0:
                 pencil.each_block(_first_step, factors[2:], scaling, self._residual, other, current)
             else:
@@ -101,12 +105,12 @@ class _Filter:
         if self._radius is not None:
             return pencil.mass, 1.0, self._radius - values, self._radius + values
         scaling = 1 / (pencil.diagonal + max(values[-1], 1e-30) * pencil.mass)
-        stretch = 1 / pencil.sum_over_blocks(
+        gap_scaling = 1 / pencil.sum_over_blocks(
             lambda start, stop: (space.x[start:stop, -1] ** 2 / scaling[start:stop]).sum()
         )
         return (
             scaling,
-            stretch,
+            gap_scaling,
             np.full(len(values), 2.0),
             np.maximum(values, 0) * pencil.global_max(scaling * pencil.mass),
         )
@@ -116,11 +120,11 @@ def _spectral_radius(pencil: Pencil, steps: int = 4) -> float:
     """An upper bound for a matrix without negative entries: the largest (W²v)/v, for a v that approaches Perron's."""
     vector, bound = np.ones(len(pencil.mass)), np.inf
     for _ in range(steps):
-        image = vector
+        product = vector
         for _ in range(2):
-            image = pencil.weights_times(image) - pencil.diagonal * image
-        bound = min(bound, pencil.global_max(image / vector))
-        vector = np.maximum(image / (bound or 1), 1e-100)
+            product = pencil.weights_times(product) - pencil.diagonal * product
+        bound = min(bound, pencil.global_max(product / vector))
+        vector = np.maximum(product / (bound or 1), 1e-100)
     return 1.001 * float(np.sqrt(bound))
 
 
@@ -155,13 +159,17 @@ def _next_step(
     current: np.ndarray,
     other: np.ndarray,
 ) -> None:
-    """`other` holds the iterate before `current`, and gets the one after. `factors`: shifts, momenta, step lengths."""
-    total = np.empty((1, current.shape[1]), current.dtype)
+    """`other` holds the iterate before `current`, and gets the one after. `factors`: shifts, betas, alphas."""
+    neighbour_sum = np.empty((1, current.shape[1]), current.dtype)
     for row in range(start, stop):
-        sparse_row_product(total, 0, current, columns, weights, indptr[row], indptr[row + 1], 1)
-        own, inertia, scale = diagonal[row], mass[row], scaling[row]
+        sparse_row_product(neighbour_sum, 0, current, columns, weights, indptr[row], indptr[row + 1], 1)
+        row_diagonal, row_mass, scale = diagonal[row], mass[row], scaling[row]
         for at in range(0, current.shape[1], LANES):
             value = load(current, row, at)
-            left = load(residual, row, at) + load(total, 0, at) - (own - inertia * load(factors, 0, at)) * value
+            remaining = (
+                load(residual, row, at)
+                + load(neighbour_sum, 0, at)
+                - (row_diagonal - row_mass * load(factors, 0, at)) * value
+            )
             momentum = load(factors, 1, at) * (value - load(other, row, at))
-            store(other, row, at, value + momentum + scale * load(factors, 2, at) * left)
+            store(other, row, at, value + momentum + scale * load(factors, 2, at) * remaining)

@@ -3,21 +3,21 @@
 from dgs.linalg.alignment import LANES
 
 
-def block_width(k: int) -> int:
-    """Columns to carry: those beyond k keep the last wanted ones clear of the rest of the spectrum."""
+def block_size(k: int) -> int:
+    """Columns to iterate on: the guard vectors beyond k keep the last wanted ones clear of the rest of the spectrum."""
     return -(-max(k + -(-k // 4), k + 6) // LANES) * LANES
 
 
 def is_dense(nodes: int, k: int) -> bool:
-    """Whether the graph is so small, or k so large a share of it, that LAPACK on the whole matrix is quickest."""
+    """Whether the graph is so small, or k so large a fraction of it, that LAPACK on the whole matrix is quickest."""
     return nodes <= 1000 or nodes <= 4 * k or nodes <= min(16 * k, 8000)
 
 
 def peak_bytes(nodes: int, edges: int, k: int, operator: str) -> int:
-    """Of all members together, fitted to measured runs. Elimination is taken to succeed where degrees are low."""
+    """Of all processes together, fitted to measured runs. Elimination is taken to succeed where degrees are low."""
     if is_dense(nodes, k):
         return 32 * nodes * nodes
-    vectors = nodes * block_width(k)
+    vectors = nodes * block_size(k)
     if operator == "adjacency":
         return 21 * vectors + 80 * nodes + 80 * edges
     degree = 2 * edges / nodes

@@ -1,4 +1,4 @@
-"""Computing the basis: choosing a solver, and holding its answer to the tolerance."""
+"""The first k eigenvectors of a graph's operator: choosing a solver, and checking its result against the tolerance."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,8 @@ import numpy as np
 from dgs.core.errors import ConvergenceError, InputError, warn
 from dgs.core.progress import progress
 from dgs.graph.load import Graph
+from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion
 from dgs.linalg.eigen.dense import SmallPencil
-from dgs.linalg.eigen.goal import Goal, Outcome, Stalled
 from dgs.linalg.eigen.memory import is_dense
 from dgs.linalg.eigen.null_space import indicator_vectors
 from dgs.linalg.pencil import Pencil, graph_pencil
@@ -17,7 +17,7 @@ from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
 
 OPERATORS = ("laplacian", "normalized", "adjacency")
-_HUB_LIKE_CUT = 0.3  # share of the edges that join different blocks
+_HUB_LIKE_CUT = 0.3  # fraction of the edges that join different blocks
 _WIDE_SPREAD = 0.5  # standard deviation of the weights, in powers of ten
 _DENSE_AS_LAST_RESORT = 8000
 
@@ -47,40 +47,40 @@ def compute_basis(
     With `allow_more_components`, a Laplacian of k or more components gets the null vectors of the k largest. Without
     `warn_if_split`, k may split a repeated eigenvalue silently. Tests force a `solver`: dense, multilevel or filtered.
     """
-    _check(graph, k, operator, tol, allow_more_components)
+    _check_arguments(graph, k, operator, tol, allow_more_components)
     progress(f"basis: {k} eigenvectors of the {operator} matrix")
     workers, partition = graph.blocks.workers, graph.blocks.partition
     norm, scale = workers.run(_prepare, partition, operator)[0]
     if allow_more_components and operator != "adjacency" and graph.components >= k:
         workers.run(_store_null_vectors, graph.components, k)
         return Spectrum(operator, np.zeros(k), np.zeros(k), "components", 0)
-    goal = Goal(k, tol, norm, 0 if operator == "adjacency" else graph.components, seed)
+    criterion = StoppingCriterion(k, tol, norm, 0 if operator == "adjacency" else graph.components)
     if solver == "dense" or (solver is None and is_dense(graph.nodes, k)):
-        outcome = _solve_dense(graph, goal)
+        result = _solve_dense(graph, criterion)
     else:
         try:
-            outcome = workers.run(_solve_iteratively, goal, solver)[0]
+            result = workers.run(_solve_iteratively, criterion, seed, solver)[0]
         except ConvergenceError:
             if solver or graph.nodes > _DENSE_AS_LAST_RESORT:
                 raise
             workers.run(_prepare, partition, operator)
-            outcome = _solve_dense(graph, goal)
-    _judge(outcome, goal, scale, warn_if_split)
-    values, residuals = outcome.values[:k] * scale + 0.0, outcome.residuals[:k] * abs(scale)
-    return Spectrum(operator, values, residuals, outcome.solver, outcome.iterations)
+            result = _solve_dense(graph, criterion)
+    _check_convergence(result, criterion, scale, warn_if_split)
+    values, residuals = result.values[:k] * scale + 0.0, result.residuals[:k] * abs(scale)
+    return Spectrum(operator, values, residuals, result.solver, result.iterations)
 
 
-def _check(graph: Graph, k: int, operator: str, tol: float, allow_more_components: bool) -> None:
+def _check_arguments(graph: Graph, k: int, operator: str, tol: float, allow_more_components: bool) -> None:
     if operator not in OPERATORS:
-        raise InputError(f"Unknown --operator {operator!r}. Choose one of {', '.join(OPERATORS)}.")
+        raise InputError(f"Unknown `operator` {operator!r}. Choose one of {', '.join(OPERATORS)}.")
     if not 0 < tol < 1:
-        raise InputError(f"--tol is {tol}, but must lie between 0 and 1. The default, 0.01, is enough for sampling.")
+        raise InputError(f"`tol` is {tol}, but must lie between 0 and 1. The default, 0.01, is enough for sampling.")
     if not 1 <= k <= graph.nodes:
         raise InputError(f"k is {k:,}, but a graph of {graph.nodes:,} nodes needs a k from 1 to {graph.nodes:,}.")
     if operator != "adjacency" and graph.components > k and not allow_more_components:
         raise InputError(
             f"The graph has {graph.components:,} components, and each needs a basis vector of its own, but k is {k:,}. "
-            f"Raise -k, or keep the {graph.largest_component:,} nodes of the largest with --largest-component."
+            f"Raise `k`, or keep the {graph.largest_component:,} nodes of the largest with `largest_component`."
         )
 
 
@@ -96,24 +96,24 @@ def _store_null_vectors(comm: Communicator, components: int, k: int) -> None:
         block.u = vectors
 
 
-def _solve_dense(graph: Graph, goal: Goal) -> Outcome:
-    small = SmallPencil.joined(graph.blocks.workers.run(_hand_over))
-    values, vectors = small.lowest_pairs(min(goal.k + 1, graph.nodes))
+def _solve_dense(graph: Graph, criterion: StoppingCriterion) -> SolverResult:
+    small = SmallPencil.joined(graph.blocks.workers.run(_take_local_rows))
+    values, vectors = small.lowest_pairs(min(criterion.k + 1, graph.nodes))
     residuals = np.linalg.norm(small.symmetric() @ vectors - vectors * values, axis=0)
-    parts = np.split(vectors[:, : goal.k], graph.blocks.partition.starts[1:-1])
-    graph.blocks.map_each(hold_vectors, parts)
-    return Outcome(values, residuals, "dense", 0)
+    blocks = np.split(vectors[:, : criterion.k], graph.blocks.partition.starts[1:-1])
+    graph.blocks.map_each(store_vectors, blocks)
+    return SolverResult(values, residuals, "dense", 0)
 
 
-def _hand_over(comm: Communicator) -> SmallPencil:
-    return SmallPencil.share_of(comm.state.pop(Pencil))
+def _take_local_rows(comm: Communicator) -> SmallPencil:
+    return SmallPencil.local_rows(comm.state.pop(Pencil))
 
 
-def hold_vectors(block: Block, vectors: np.ndarray) -> None:
+def store_vectors(block: Block, vectors: np.ndarray) -> None:
     block.u = np.array(vectors, order="C")
 
 
-def _solve_iteratively(comm: Communicator, goal: Goal, forced: str | None) -> Outcome:
+def _solve_iteratively(comm: Communicator, criterion: StoppingCriterion, seed: int, forced: str | None) -> SolverResult:
     from dgs.linalg.eigen.filtered import solve_filtered
     from dgs.linalg.eigen.multilevel import solve_multilevel
 
@@ -122,16 +122,16 @@ def _solve_iteratively(comm: Communicator, goal: Goal, forced: str | None) -> Ou
     reasons = []
     for name in [forced] if forced else _solver_order(pencil):
         try:
-            space, outcome = solvers[name](pencil, goal)
-        except Stalled as reason:
+            space, result = solvers[name](pencil, criterion, seed)
+        except Stagnation as reason:
             reasons.append(f"{name}: {reason}")
             comm.progress(f"basis: {reasons[-1]}")
             continue
-        for block, vectors in zip(local_blocks(comm), space.take_vectors(goal.k), strict=True):
+        for block, vectors in zip(local_blocks(comm), space.take_vectors(criterion.k), strict=True):
             block.u = vectors
-        return outcome
+        return result
     raise ConvergenceError(
-        f"The eigensolver did not converge ({'; '.join(reasons)}). Try a larger --tol, or another -k."
+        f"The eigensolver did not converge ({'; '.join(reasons)}). Try a larger `tol`, or another `k`."
     )
 
 
@@ -160,29 +160,32 @@ def _solver_order(pencil: Pencil) -> list[str]:
     return ["multilevel", "filtered"]
 
 
-def _judge(outcome: Outcome, goal: Goal, scale: float, warn_if_split: bool) -> None:
-    values, residuals, k = outcome.values, outcome.residuals, goal.k
-    if not goal.excess(values, residuals) <= 1:
+def _check_convergence(result: SolverResult, criterion: StoppingCriterion, scale: float, warn_if_split: bool) -> None:
+    values, residuals, k = result.values, result.residuals, criterion.k
+    if not criterion.residual_ratio(values, residuals) <= 1:
         raise ConvergenceError(
             f"The eigensolver left a residual of {residuals[:k].max() * abs(scale):.3g}, above the tolerance. "
-            "Try a larger --tol."
+            "Try a larger `tol`."
         )
-    if goal.requested(values) < goal.rounding and k > goal.nullity and goal.norm > 0:
+    if criterion.requested_tolerance(values) < criterion.rounding and k > criterion.nullity and criterion.norm > 0:
         warn(
-            f"--tol {goal.tol:g} asks for less than rounding allows (eigenvalue {k} is {values[k - 1] * scale:.3g}), "
-            f"so residuals are held to {goal.rounding * abs(scale):.3g} instead. A larger -k or --tol avoids this."
+            f"`tol` {criterion.tol:g} asks for less than rounding allows (eigenvalue {k} is"
+            f" {values[k - 1] * scale:.3g}), so residuals are held to {criterion.rounding * abs(scale):.3g} instead."
+            " A larger `k` or `tol` avoids this."
         )
-    if outcome.incomplete:
+    if result.incomplete:
         warn(
-            f"The eigensolver keeps skipping eigenvalues below {values[k - 1] * scale:.6g}, so the basis is not"
-            f" quite the lowest {k}. Try a smaller --tol, or --operator normalized."
+            f"The eigensolver keeps missing eigenvalues below {values[k - 1] * scale:.6g}, so the basis is not"
+            f" quite the lowest {k}. Try a smaller `tol`, or `operator` normalized."
         )
-    if warn_if_split and goal.nullity < k < len(values):
+    if warn_if_split and criterion.nullity < k < len(values):
         # A Ritz value is off by about its squared residual over its distance to what the block leaves out.
         residual = residuals[k - 1 : k + 1].max()
-        doubt = min(goal.requested(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny))
-        if values[k] - values[k - 1] <= max(goal.rounding, doubt):
+        error_estimate = min(
+            criterion.requested_tolerance(values), residual**2 / max(values[-1] - values[k - 1], np.finfo(float).tiny)
+        )
+        if values[k] - values[k - 1] <= max(criterion.rounding, error_estimate):
             warn(
-                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that --tol cannot tell "
-                "apart, so the basis is one of several equally valid ones. Choose a -k that takes all copies or none."
+                f"k = {k} splits a repeated eigenvalue ({values[k - 1] * scale:.6g}), or two that `tol` cannot tell "
+                "apart, so the basis is one of several equally valid ones. Choose a `k` that takes all copies or none."
             )

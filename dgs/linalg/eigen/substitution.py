@@ -1,4 +1,7 @@
-"""Carrying residuals down to the graph that elimination leaves, and corrections back up."""
+"""Forward and back substitution with the factor that elimination leaves.
+
+Forward substitution restricts a residual to the reduced graph, and back substitution prolongs a correction from it.
+"""
 
 import threading
 from typing import NamedTuple
@@ -18,7 +21,7 @@ class Factor(NamedTuple):
     rows: np.ndarray
     indptr: np.ndarray
     neighbours: np.ndarray
-    shares: np.ndarray  # weight over pivot
+    multipliers: np.ndarray  # weight over pivot
     pivots: np.ndarray
     masses: np.ndarray
     kept: np.ndarray
@@ -32,7 +35,7 @@ class Substitution:
         self._factors = factors
         self._thread = threading.local()
 
-    def narrow(self, dtype: type) -> None:
+    def round_to(self, dtype: type) -> None:
         """Keep the factors in no more than the working precision."""
         for block, factor in enumerate(self._factors):
             self._factors[block] = Factor(*(part.astype(dtype) if part.dtype == float else part for part in factor))
@@ -48,9 +51,9 @@ class Substitution:
         space.pencil.comm.map(forward, range(len(self._factors)))
 
     def prolong(self, reduced: np.ndarray, space: Subspace, shifts: np.ndarray, correcting: bool) -> None:
-        """X += `reduced`, interpolated. When `correcting`, eliminated rows also lose their own share of the residual.
+        """X += `reduced`, interpolated. When `correcting`, eliminated rows also lose their residual over their pivot.
 
-        That share depends only on rows of the same block, so other blocks may change meanwhile. `shifts` must be those
+        That term depends only on rows of the same block, so other blocks may change meanwhile. `shifts` must be those
         that `reduced` was solved with, or each kept node is left with the residual of all the mass that hangs on it.
         """
         row = shifts.astype(space.dtype)[None]
@@ -72,20 +75,26 @@ class Substitution:
     def _buffer(self, space: Subspace) -> np.ndarray:
         if not hasattr(self._thread, "rows"):
             longest = max(stop - start for start, stop in space.pencil.spans)
-            self._thread.rows = aligned_zeros(longest, space.width, space.dtype)
+            self._thread.rows = aligned_zeros(longest, space.block_size, space.dtype)
         return self._thread.rows
 
 
 @kernel
-def _forward(rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, shares: np.ndarray, x: np.ndarray) -> None:
+def _forward(
+    rows: np.ndarray, indptr: np.ndarray, neighbours: np.ndarray, multipliers: np.ndarray, x: np.ndarray
+) -> None:
     for step, row in enumerate(rows):
         for at in range(0, x.shape[1], LANES):
             prefetch(x, rows[min(step + 8, len(rows) - 1)], at)
         for entry in range(indptr[step], indptr[step + 1]):
-            target, share, later = neighbours[entry], shares[entry], neighbours[min(entry + 16, len(neighbours) - 1)]
+            target, multiplier, later = (
+                neighbours[entry],
+                multipliers[entry],
+                neighbours[min(entry + 16, len(neighbours) - 1)],
+            )
             for at in range(0, x.shape[1], LANES):
                 prefetch(x, later, at)
-                store(x, target, at, load(x, target, at) + share * load(x, row, at))
+                store(x, target, at, load(x, target, at) + multiplier * load(x, row, at))
 
 
 @kernel
@@ -93,7 +102,7 @@ def _backward(
     rows: np.ndarray,
     indptr: np.ndarray,
     neighbours: np.ndarray,
-    shares: np.ndarray,
+    multipliers: np.ndarray,
     pivots: np.ndarray,
     masses: np.ndarray,
     kept: np.ndarray,
@@ -102,15 +111,21 @@ def _backward(
     shifts: np.ndarray,
     x: np.ndarray,
 ) -> None:
-    for place, row in enumerate(kept):
+    for index, row in enumerate(kept):
         for at in range(0, x.shape[1], LANES):
-            prefetch(x, kept[min(place + 8, len(kept) - 1)], at)
-            store(x, row, at, load(reduced, place, at))
-    total = np.empty((1, x.shape[1]), x.dtype)
+            prefetch(x, kept[min(index + 8, len(kept) - 1)], at)
+            store(x, row, at, load(reduced, index, at))
+    neighbour_sum = np.empty((1, x.shape[1]), x.dtype)
     for step in range(len(rows) - 1, -1, -1):
-        sparse_row_product(total, 0, x, neighbours, shares, indptr[step], indptr[step + 1], -1)
-        row, own, lag = rows[step], sign / pivots[step], masses[step] / pivots[step]
+        sparse_row_product(neighbour_sum, 0, x, neighbours, multipliers, indptr[step], indptr[step + 1], -1)
+        row, inverse_pivot, mass_over_pivot = rows[step], sign / pivots[step], masses[step] / pivots[step]
         for at in range(0, x.shape[1], LANES):
             prefetch(x, rows[max(step - 8, 0)], at)
             # The last factor is pivot / (pivot - shift · mass) to first order, which has no pole.
-            store(x, row, at, (own * load(x, row, at) + load(total, 0, at)) * (1 + lag * load(shifts, 0, at)))
+            store(
+                x,
+                row,
+                at,
+                (inverse_pivot * load(x, row, at) + load(neighbour_sum, 0, at))
+                * (1 + mass_over_pivot * load(shifts, 0, at)),
+            )

@@ -15,7 +15,7 @@ from dgs.graph.load import Graph
 from dgs.io.edges import EdgeSource, edge_table
 from dgs.io.signal_source import SignalSource
 from dgs.linalg.eigen.schur import Schur
-from dgs.linalg.eigen.solve import compute_basis, hold_vectors
+from dgs.linalg.eigen.solve import compute_basis, store_vectors
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block
 
@@ -36,18 +36,18 @@ class Support:
     def columns(self, nodes: int, k: int) -> int:
         """How many vectors have to be computed to find the k. Refuses what cannot be done."""
         if self.indices and max(self.indices) >= nodes:
-            raise InputError(f"--support names {max(self.indices):,}, but the frequencies are 0 to {nodes - 1:,}.")
+            raise InputError(f"`support` names {max(self.indices):,}, but the frequencies are 0 to {nodes - 1:,}.")
         if self.arcs is None and not (self.magnitude or self.signals):
             return max(self.indices) + 1 if self.indices else k
         if self.arcs is not None and nodes > MOST_DIRECTED_NODES:
             raise InputError(
-                f"--directed works up to {MOST_DIRECTED_NODES:,} nodes, and the graph has {nodes:,}. Leave it out to"
+                f"`directed` works up to {MOST_DIRECTED_NODES:,} nodes, and the graph has {nodes:,}. Leave it out to"
                 " ignore the directions, or bring a basis of your own with dgs.Basis.from_array."
             )
         if nodes > MOST_NODES:
             raise InputError(
-                f"{'--support magnitude' if self.magnitude else '--support-signals'} works up to {MOST_NODES:,} nodes,"
-                f" and the graph has {nodes:,}. List the frequencies, as in --support 0,3,10-12."
+                f"{'`support` magnitude' if self.magnitude else '`support_signals`'} works up to {MOST_NODES:,} nodes,"
+                f" and the graph has {nodes:,}. List the frequencies, as in `support` 0,3,10-12."
             )
         return nodes
 
@@ -71,8 +71,8 @@ class Support:
         spectrum = compute_basis(graph, columns, operator=operator, tol=tol, seed=seed)
         energies = None
         if signals is not None:
-            shares = graph.blocks.map_each(_transform, np.split(signals, graph.blocks.partition.starts[1:-1]))
-            energies = (np.sum(shares, axis=0) ** 2).sum(axis=1)
+            transforms = graph.blocks.map_each(_transform, np.split(signals, graph.blocks.partition.starts[1:-1]))
+            energies = (np.sum(transforms, axis=0) ** 2).sum(axis=1)
         chosen = self._choose(spectrum.eigenvalues, energies, k)
         graph.blocks.map(_keep, chosen)
         kept = dataclasses.replace(
@@ -86,22 +86,22 @@ class Support:
             schur = Schur(matrix)
             chosen = self._choose(schur.eigenvalues, None if signals is None else schur.energies(signals), k)
             u, residuals = schur.invariant_basis(chosen)
-        graph.blocks.map_each(hold_vectors, np.split(u, graph.blocks.partition.starts[1:-1]))
+        graph.blocks.map_each(store_vectors, np.split(u, graph.blocks.partition.starts[1:-1]))
         values = schur.eigenvalues[chosen]
-        facts = {"operator": "adjacency", "solver": "schur", "iterations": 0, "frequencies": chosen.tolist()}
-        return facts | {"eigenvalues": values.real, "imaginary": values.imag, "residuals": residuals}
+        metadata = {"operator": "adjacency", "solver": "schur", "iterations": 0, "frequencies": chosen.tolist()}
+        return metadata | {"eigenvalues": values.real, "imaginary": values.imag, "residuals": residuals}
 
     def _choose(self, values: np.ndarray, energies: np.ndarray | None, k: int) -> np.ndarray:
-        merits = np.abs(values) if self.magnitude else energies
-        if merits is None:
+        scores = np.abs(values) if self.magnitude else energies
+        if scores is None:
             chosen = np.array(self.indices or range(k))
         else:  # rounded, so that ties go to the lower frequency
-            chosen = np.argsort(-np.round(merits / (merits.max() or 1), 12), kind="stable")[:k]
+            chosen = np.argsort(-np.round(scores / (scores.max() or 1), 12), kind="stable")[:k]
         others, rounding = np.delete(values, chosen), 1e-12 * np.abs(values).max()
         for value in [value for value in values[chosen] if (np.abs(others - value) <= rounding).any()][:1]:
             warn(
                 f"The support splits a repeated eigenvalue ({value:.6g}), so the basis is one of several that are"
-                " equally valid. Choose a -k or a --support that takes all of its copies or none."
+                " equally valid. Choose a `k` or a `support` that takes all of its copies or none."
             )
         return chosen
 
@@ -123,11 +123,11 @@ def _complete(signals: SignalSource, ids: pa.Array) -> np.ndarray:
     values = np.ascontiguousarray(signals.rows_for(ids), dtype=float)
     for row, column in np.argwhere(np.isnan(values))[:1]:
         raise InputError(
-            f"--support-signals has no value of {signals.names[column]} at node {ids[row]}. A signal's frequencies"
-            " depend on every node: fill it in, or use --history, which allows gaps."
+            f"`support_signals` has no value of {signals.names[column]} at node {ids[row]}. A signal's frequencies"
+            " depend on every node: fill it in, or use `history`, which allows gaps."
         )
     if not values.any():
-        raise InputError("--support-signals is zero everywhere, so it singles out no frequency.")
+        raise InputError("`support_signals` is zero everywhere, so it singles out no frequency.")
     return values / np.abs(values).max()
 
 
@@ -140,4 +140,4 @@ def _transform(block: Block, signals: np.ndarray) -> np.ndarray:
 
 
 def _keep(block: Block, columns: np.ndarray) -> None:
-    hold_vectors(block, block.u[:, columns])
+    store_vectors(block, block.u[:, columns])
