@@ -4,6 +4,10 @@
 
 DATA holds roads/NE.gr.xz, roads/NY.gr.xz, social/slashdot/edges.parquet and minnesota/edges.parquet. PYTHON is an
 interpreter that has slepc4py, primme, pyamg and scipy. Once a peer has finished, the others are stopped at its time.
+
+Small residuals do not show that no eigenvalue was missed. But the j-th Ritz value of any k vectors is at least the j-th
+eigenvalue (Cauchy's interlacing theorem), so where two answers differ, the higher is wrong. The script fails if ours is
+higher than a peer's by more than the tolerance, and says so where no peer finished.
 """
 
 import argparse
@@ -69,41 +73,59 @@ def run(python, solver, matrix, row, **limits):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def judge(name, report, allowed, reference):
-    """Print a line, and say whether the answer is within the tolerance and has the reference's eigenvalues."""
-    drift = abs(np.subtract(report["values"], reference)).max()
-    passed = report["residual"] <= allowed and drift <= allowed and report["orthogonality"] < 1e-3
+def absolute_tolerance(values):
+    return TOLERANCE * min(abs(values[-1]), values[-1] - values[0])
+
+
+def has_converged(name, report, tolerance):
+    """Print a line, and say whether the vectors are orthonormal and their residuals within the tolerance."""
+    passed = report["residual"] <= tolerance and bool(np.isfinite(report["ritz_values"]).all())
     print(
         f"  {name:15}{report['seconds']:7.2f} s {report['peak'] / 2**20:7.0f} MiB   residual "
-        f"{report['residual'] / allowed:.2f} and eigenvalue difference {drift / allowed:.3f} of the tolerance"
-        + ("" if passed else "   FAILED"),
+        f"{report['residual'] / tolerance:.2f} of the tolerance" + ("" if passed else "   FAILED"),
         flush=True,
     )
     return passed
 
 
+def is_as_low(name, values, other_name, other_values, tolerance):
+    """Print a line, and say whether no value lies above the other solver's by more than the tolerance."""
+    above = np.subtract(values, other_values).max() / tolerance
+    passed = bool(above <= 1)
+    print(f"    {name} is above {other_name} by at most {above:.3f} of the tolerance" + ("" if passed else "   FAILED"))
+    return passed
+
+
+def time_peer(peer, row, matrix, options, ours, cap):
+    """Its seconds, or infinity. A peer that misses the tolerance tries again more tightly, and only that try counts."""
+    tolerance = absolute_tolerance(ours["values"])
+    # SciPy's own solvers run in this interpreter, on the same libraries as dgs.
+    python = sys.executable if peer.startswith(("eigsh", "lapack")) else options.peers
+    for aim in (0.9, 0.3, 0.03):
+        report = run(python, peer, matrix, row, residual=aim * tolerance, lowest=ours["values"][0], cap=cap)
+        if report is None:
+            print(f"  {peer:15}stopped at {cap:.1f} s", flush=True)
+            break
+        if not has_converged(peer, report, tolerance):
+            continue
+        if not is_as_low("dgs", ours["ritz_values"], peer, report["ritz_values"], tolerance):
+            raise SystemExit(f"dgs missed an eigenvalue that {peer} found")
+        if is_as_low(peer, report["ritz_values"], "dgs", ours["ritz_values"], tolerance):
+            return report["seconds"]
+    return np.inf
+
+
 def compare(row, matrix, options):
     ours = run(sys.executable, "dgs", matrix, row)
-    lowest, last = ours["values"][0], ours["values"][-1]
-    allowed = TOLERANCE * min(abs(last), last - lowest)
-    if not judge("dgs", ours, allowed, ours["values"]):
+    if not has_converged("dgs", ours, absolute_tolerance(ours["values"])):
         raise SystemExit("dgs missed the tolerance")
     fastest = np.inf
     for peer in (peer for peer in row.peers if peer in (options.only or row.peers)):
-        cap = min(options.cap, fastest)
-        # SciPy's own solvers run in this interpreter, on the same libraries as dgs.
-        python = sys.executable if peer.startswith(("eigsh", "lapack")) else options.peers
-        for aim in (0.9, 0.3, 0.03):  # a peer that misses the tolerance tries again, and only that try counts
-            report = run(python, peer, matrix, row, residual=aim * allowed, lowest=lowest, cap=cap)
-            if report is None:
-                print(f"  {peer:15}stopped at {cap:.1f} s", flush=True)
-                break
-            if judge(peer, report, allowed, ours["values"]):
-                fastest = min(fastest, report["seconds"])
-                break
-    if row.peers:
-        bound = "more than " * (fastest > options.cap)
-        print(f"  dgs is {bound}{min(fastest, options.cap) / ours['seconds']:.2f} times as fast as the fastest peer")
+        fastest = min(fastest, time_peer(peer, row, matrix, options, ours, min(options.cap, fastest)))
+    if np.isfinite(fastest):
+        print(f"  dgs is {fastest / ours['seconds']:.2f} times as fast as the fastest peer")
+    else:
+        print("  no peer gave an answer, so nothing confirms that these are the lowest eigenvalues")
 
 
 def main():

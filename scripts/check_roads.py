@@ -3,8 +3,9 @@
 python scripts/check_roads.py NE.gr.xz FOLDER
 
 Saves the graph as Parquet in FOLDER, and runs `dgs sample` and `dgs reconstruct` in process and on two workers. The
-signals are drawn, and the results read, with NumPy and Arrow alone. Last, it times SciPy's shift-invert `eigsh` on the
-basis alone, for comparison with the whole of `dgs sample`.
+signals are drawn, and the results read, with NumPy and Arrow alone. Each estimate must be the posterior mean, and the
+mean squared error must be as predicted. Last, the eigenvalues must be those of SciPy's shift-invert `eigsh` at a tight
+tolerance. `eigsh` is also timed at ours, on the basis alone, for comparison with the whole of `dgs sample`.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import pyarrow.parquet as pq
 from scipy.sparse import save_npz
 
 NOISE_VARIANCE = 0.01
+ESTIMATE_TOLERANCE = 1e-3  # of the distance from the posterior mean, over the predicted error's norm
 
 
 def dgs(*arguments: object) -> float:
@@ -30,55 +32,80 @@ def dgs(*arguments: object) -> float:
     return time.perf_counter() - start
 
 
-def true_signals(run: Path, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted ids, and U times the coefficients."""
-    ids, values = [], []
-    for part in sorted((run / "basis").glob("*.parquet")):
-        table = pq.read_table(part)
-        ids.append(table["node"].to_numpy())
-        values.append(table["u"].combine_chunks().flatten().to_numpy().reshape(len(table), -1) @ coefficients)
-    order = np.argsort(np.concatenate(ids))
-    return np.concatenate(ids)[order], np.concatenate(values)[order]
+def read_basis(run: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted ids, and their rows of U."""
+    table = pa.concat_tables(pq.read_table(part) for part in (run / "basis").glob("*.parquet")).sort_by("node")
+    return table["node"].to_numpy(), table["u"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
+
+
+def verify_estimates(
+    estimates: np.ndarray, truth: np.ndarray, posterior_mean: np.ndarray, covariance: np.ndarray, predicted: float
+) -> None:
+    """Exit unless all is as the model says. Signals are columns; `covariance` is that of a signal's coefficients.
+
+    Every comparison is written so that NaN fails it. The standard error comes from the model, since wrong signals
+    would inflate one that was estimated from the errors.
+    """
+    if not abs(predicted - covariance.trace()) <= 1e-6 * covariance.trace():
+        sys.exit(f"the predicted error is {predicted:,.6g}, but the posterior's trace is {covariance.trace():,.6g}")
+    right = np.linalg.norm(estimates - posterior_mean, axis=0) <= ESTIMATE_TOLERANCE * predicted**0.5
+    if not right.all():
+        sys.exit(f"{np.count_nonzero(~right)} of {len(right)} estimates are not the posterior mean")
+    measured = np.sum((estimates - truth) ** 2) / len(right)
+    standard_error = np.sqrt(2 * np.sum(covariance**2) / len(right))
+    print(f"  squared error {measured:,.6g}, predicted {predicted:,.6g} +- {standard_error:,.3g}", flush=True)
+    if not abs(measured - predicted) <= 4 * standard_error:
+        sys.exit("the error is more than four standard errors from its prediction")
 
 
 def check(graph: Path, folder: Path, options: argparse.Namespace, flags: list[str]) -> list[int]:
-    run, readings, estimates = folder / "run", folder / "readings.parquet", folder / "estimates.parquet"
+    run, readings, output = folder / "run", folder / "readings.parquet", folder / "estimates.parquet"
     model = ["--prior-variance", options.prior_variance, "--noise-variance", NOISE_VARIANCE]
     sampling = dgs("sample", graph, "-k", options.k, "-m", options.m, *model, "-o", run, *flags)
     summary = json.loads((run / "summary.json").read_text())
     picks = pq.read_table(run / "samples.parquet")["node"].to_numpy()
 
-    random = np.random.default_rng(0)
-    ids, truth = true_signals(run, random.normal(0, options.prior_variance**0.5, (options.k, options.signals)))
-    noisy = random.normal(truth[np.searchsorted(ids, picks)], NOISE_VARIANCE**0.5)
-    pq.write_table(pa.table({"node": picks} | {f"s{index}": column for index, column in enumerate(noisy.T)}), readings)
-    rebuilding = dgs("reconstruct", run, readings, "-o", estimates, *flags)
+    random, (ids, u) = np.random.default_rng(0), read_basis(run)
+    truth = u @ random.normal(0, options.prior_variance**0.5, (options.k, options.signals))
+    rows, names = np.searchsorted(ids, picks), [f"s{index}" for index in range(options.signals)]
+    noisy = random.normal(truth[rows], NOISE_VARIANCE**0.5)
+    pq.write_table(pa.table({"node": picks} | dict(zip(names, noisy.T, strict=True))), readings)
+    rebuilding = dgs("reconstruct", run, readings, "-o", output, *flags)
 
-    table = pq.read_table(estimates)
-    order = np.argsort(table["node"].to_numpy())
-    errors = [np.sum((table[f"s{index}"].to_numpy()[order] - signal) ** 2) for index, signal in enumerate(truth.T)]
-    measured, spread = np.mean(errors), np.std(errors, ddof=1) / len(errors) ** 0.5
     phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in summary["seconds"].items())
     print(
         f"{' '.join(flags) or 'in process'}: {len(ids):,} nodes\n"
         f"  sample {sampling:.1f} s ({phases}), largest process {max(summary['traffic']['peaks']) / 2**30:.2f} GiB\n"
-        f"  reconstruct {rebuilding:.1f} s for {options.signals} signals\n"
-        f"  squared error {measured:,.0f} +- {spread:,.0f}, predicted {summary['mse']:,.0f}",
+        f"  reconstruct {rebuilding:.1f} s for {options.signals} signals",
         flush=True,
     )
-    if abs(measured - summary["mse"]) > 4 * spread:
-        sys.exit("the error is more than four standard errors from its prediction")
+    table = pq.read_table(output).sort_by("node")
+    if not np.array_equal(table["node"].to_numpy(), ids):
+        sys.exit("the estimates are not for the graph's nodes")
+    covariance = np.linalg.inv(np.eye(options.k) / options.prior_variance + u[rows].T @ u[rows] / NOISE_VARIANCE)
+    posterior_mean = u @ (covariance @ u[rows].T @ noisy / NOISE_VARIANCE)
+    estimates = np.column_stack([table[name].to_numpy() for name in names])
+    verify_estimates(estimates, truth, posterior_mean, covariance, summary["mse"])
     return picks.tolist()
 
 
-def time_eigsh(graph: Path, folder: Path, k: int) -> None:
+def check_eigenvalues(graph: Path, folder: Path, k: int) -> None:
     row, matrix = bench_basis.Row(graph.name, k, "laplacian", ()), folder / "weights.npz"
     save_npz(matrix, bench_basis.weights_of(row, graph.parent), compressed=False)
-    values = pq.read_table(folder / "run" / "eigenvalues.parquet")["eigenvalue"].to_numpy()
-    allowed = bench_basis.TOLERANCE * values[-1]
-    report = bench_basis.run(sys.executable, "eigsh-invert", matrix, row, residual=allowed)
+    ours = pq.read_table(folder / "run" / "eigenvalues.parquet")["eigenvalue"].to_numpy()
+    tolerance = bench_basis.absolute_tolerance(ours)
     print("the basis alone:")
-    bench_basis.judge("eigsh-invert", report, allowed, values)
+    tight = bench_basis.run(sys.executable, "eigsh-tight", matrix, row, residual=tolerance)
+    if not bench_basis.has_converged("eigsh-tight", tight, tolerance):
+        sys.exit("the reference did not converge")
+    difference = np.abs(ours - tight["ritz_values"]).max() / tolerance
+    print(f"    dgs differs from it by at most {difference:.2g} of the tolerance")
+    if not difference <= 1:
+        sys.exit("the eigenvalues are not those of the reference")
+    # A fault of this run is the peer's, so it is printed and does not fail the check.
+    loose = bench_basis.run(sys.executable, "eigsh-invert", matrix, row, residual=tolerance)
+    bench_basis.has_converged("eigsh-invert", loose, tolerance)
+    bench_basis.is_as_low("eigsh-invert", loose["ritz_values"], "eigsh-tight", tight["ritz_values"], tolerance)
 
 
 def main() -> None:
@@ -96,7 +123,7 @@ def main() -> None:
     if check(graph, options.folder, options, []) != check(graph, options.folder, options, ["--workers", "2"]):
         sys.exit("the two runs disagree on the picks")
     print("the picks are the same", flush=True)
-    time_eigsh(graph, options.folder, options.k)
+    check_eigenvalues(graph, options.folder, options.k)
 
 
 if __name__ == "__main__":
