@@ -74,7 +74,7 @@ def table_of(nodes: np.ndarray, values: np.ndarray) -> pa.Table:
 
 
 def ours(graph: coo_array, past: np.ndarray | None, truth: np.ndarray, m: int) -> tuple[float, float]:
-    """The error, and the share of unmeasured values within 1.96 standard deviations."""
+    """The error, and the fraction of unmeasured values within 1.96 standard deviations."""
     selection = dgs.sample(graph, m=m, history=None if past is None else table_of(np.arange(len(past)), past))
     nodes = np.array(selection.nodes)
     result = dgs.reconstruct(selection, table_of(nodes, truth[nodes]))
@@ -85,7 +85,7 @@ def ours(graph: coo_array, past: np.ndarray | None, truth: np.ndarray, m: int) -
 def pysensors_errors(
     past: np.ndarray, truth: np.ndarray, m: int, method: str, modes: int, noises: list[float]
 ) -> list[float]:
-    """For each noise, given as a share of the signal's standard deviation; 0 is plain least squares."""
+    """For each noise, given as a fraction of the signal's standard deviation; 0 is plain least squares."""
     mean = np.nanmean(past, axis=1, keepdims=True)
     centred, errors, model = np.nan_to_num(past - mean), [], None
     for noise in np.array(noises) * centred.std():
@@ -134,8 +134,8 @@ def main() -> None:
     print("| Signals | m | dgs | covers | QR | TPGR | dgs, no history | covers | mean of random readings |")
     print("|---" + "|--:" * 8 + "|")
     cases = itertools.chain(*map(measured, arguments.folders), synthetic() if arguments.synthetic else ())
-    for (name, graph, signals, snapshots, gaps), share in itertools.product(cases, (0.1, 0.2)):
-        m, rows = round(share * len(signals)), []
+    for (name, graph, signals, snapshots, gaps), fraction in itertools.product(cases, (0.1, 0.2)):
+        m, rows = round(fraction * len(signals)), []
         for past, truth in splits(signals, snapshots, gaps):
             rows.append([*ours(graph, past, truth, m), peer(past, truth, m, "QR"), peer(past, truth, m, "TPGR")])
             if not snapshots and not gaps:

@@ -14,9 +14,10 @@ from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block
 from dgs.parallel.communicator import WorkerGroup
-from dgs.selection.build import build_problem
+from dgs.selection import guarantees as theorems
 from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.selection.spectral import guarantees as theorems
+from dgs.selection.spectral.gain_ratios import estimate_mu
+from dgs.selection.spectral.problem import build_problem
 
 
 @with_options
@@ -57,7 +58,7 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
         blocks = store.restore(workers, with_edges=False)
         progress(f"running the randomized method {options.trials:,} times")
         with single_threaded_blas():
-            mu = theorems.estimate_mu(build_problem(blocks, model, settings, Constraints()), m, options.trials)
+            mu = estimate_mu(build_problem(blocks, model, settings, Constraints()), m, options.trials)
         return mu, min(blocks.map(_least_noise, model))
 
     with store.session(options.among(WHERE)) as session:

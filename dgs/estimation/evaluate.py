@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,10 @@ from dgs.selection.spectral.target import NodeError
 _RANDOM_PLACEMENTS = 5
 
 
+class _GraphBasis(NamedTuple):
+    u: np.ndarray  # without learned columns
+
+
 def default_sizes(nodes: int) -> list[int]:
     """From 2.5% to 20% of the nodes, or up to 64 of a large graph."""
     return sorted({max(1, round(min(nodes / 5, 64) / divisor)) for divisor in (8, 4, 2, 1)})
@@ -47,12 +51,12 @@ def evaluate(
     cut = round(train_share * len(times)) if 0 < train_share < 1 else 0
     if not 2 <= cut < len(times):
         raise InputError(
-            f"A share of {train_share:g} of {len(times)} snapshots does not leave 2 to learn from and 1 to test on."
-            " Give a longer --history, or another share."
+            f"`train_share` {train_share:g} of {len(times)} snapshots does not leave 2 to learn from and 1 to test on."
+            " Give a longer `history`, or another `train_share`."
         )
     width = blocks.map(_keep_basis)[0]
     if not 1 <= min(ks) <= max(ks) <= width:
-        raise InputError(f"Each -k must be from 1 to {width}, the number of vectors in the basis.")
+        raise InputError(f"Each `k` must be from 1 to {width}, the number of vectors in the basis.")
     table = []
     with single_threaded_blas():
         for m in ms:
@@ -96,8 +100,8 @@ def _test(
     return np.sum(blocks.map(_compare, estimator, times, coverage), axis=0)
 
 
-def _readings(block: Block, places: np.ndarray, times: np.ndarray) -> tuple[np.ndarray]:
-    return (snapshots_of(block).values(places, times),)
+def _readings(block: Block, indices: np.ndarray, times: np.ndarray) -> tuple[np.ndarray]:
+    return (snapshots_of(block).values(indices, times),)
 
 
 def _compare(block: Block, estimator: SpectralEstimator, times: np.ndarray, coverage: bool) -> np.ndarray:
@@ -113,9 +117,9 @@ def _compare(block: Block, estimator: SpectralEstimator, times: np.ndarray, cove
 
 
 def _keep_basis(block: Block) -> int:
-    block.scratch["graph basis"] = block.u
+    block.state.put(_GraphBasis(block.u))
     return block.u.shape[1]
 
 
 def _restore_basis(block: Block, k: int) -> None:
-    block.u, block.columns = np.ascontiguousarray(block.scratch["graph basis"][:, :k]), {}
+    block.u, block.columns = np.ascontiguousarray(block.state[_GraphBasis].u[:, :k]), {}

@@ -31,7 +31,6 @@ class Block:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     # What an algorithm keeps between calls.
     state: TypedState = field(default_factory=TypedState)
-    scratch: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sorted_index)

@@ -22,7 +22,7 @@ def choose_model(graph: LoadedGraph, settings: SampleSettings) -> ModelChoice:
     selection, record = settings.selection, graph.record
     selection.check(record.nodes, settings.constraints)
     if graph.graph is not None and any(value not in (None, 1) for value in settings.constraint_inputs.values()):
-        from dgs.selection.build import check_constraints
+        from dgs.selection.constraints import check_constraints
 
         check_constraints(graph.blocks, selection, settings.constraints)
     most = selection.m if selection.method in SPANNING else None

@@ -5,9 +5,9 @@ import numpy as np
 from dgs.models.protocol import Model
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
-from dgs.selection.build import build_problem
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral.certificate import lower_bound
+from dgs.selection.spectral.problem import build_problem
 
 _MULTIPLICATIONS = 1.5e11  # for all bounds together
 _MAX_SMALLER_SIZES = 3

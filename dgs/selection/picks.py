@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -22,11 +21,6 @@ class Picks:
     certificate: str
     cost: float | None
     held_out_rmse: float | None
-
-    def facts(self) -> dict[str, Any]:
-        """The entries of summary.json."""
-        entries = {"m": len(self.rows), "mse": float(self.mse[-1]), "mse_lower_bound": self.lower_bound}
-        return entries | {name: getattr(self, name) for name in ("rmse", "held_out_rmse", "cost", "certificate")}
 
 
 def checked_bound(bound: float, mse: float, prior_mse: float) -> float:

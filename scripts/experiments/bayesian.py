@@ -82,8 +82,8 @@ def trial_by_trial(table: pa.Table) -> dict[str, float]:
         ratio = column(table, "mse", method=method) / column(table, "mse", method="greedy")
         found[f"{method}: median mse over greedy's"] = np.median(ratio)
         found[f"{method}: mean mse over greedy's"] = ratio.mean()
-        found[f"{method}: share within 10% of greedy"] = np.mean(ratio <= 1.1)
-        found[f"{method}: share over 10 times greedy's"] = np.mean(ratio > 10)
+        found[f"{method}: fraction within 10% of greedy"] = np.mean(ratio <= 1.1)
+        found[f"{method}: fraction over 10 times greedy's"] = np.mean(ratio > 10)
     return found
 
 

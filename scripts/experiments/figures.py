@@ -24,9 +24,9 @@ def draw(name: str, table: pa.Table, panels: list[Panel], path: Path) -> None:
 def _lines(axes: Axes, table: pa.Table, panel: Panel) -> None:
     for index, method in enumerate(distinct(table, "method")):
         x, y = (column(table, name, method=method, **panel.where) for name in (panel.x, panel.y))
-        if len(places := np.unique(x)):
-            averages = [panel.average(y[x == place]) for place in places]
-            axes.plot(places, averages, f"C{index}", marker="o^sDvP*"[index % 7], markersize=3, label=method)
+        if len(xs := np.unique(x)):
+            averages = [panel.average(y[x == value]) for value in xs]
+            axes.plot(xs, averages, f"C{index}", marker="o^sDvP*"[index % 7], markersize=3, label=method)
     axes.set(xlabel=panel.x, ylabel=f"{panel.y} ({panel.average.__name__})", yscale="log" if panel.log else "linear")
 
 

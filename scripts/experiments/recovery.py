@@ -90,8 +90,8 @@ def against_rivals(setup: Setup) -> Rows:
 def on_minnesota(setup: Setup) -> Rows:
     for graph in MINNESOTAS:
         u = minnesota_basis(setup, largest_component=graph != "whole").to_array()
-        for share, trial in itertools.product((6, 2, 1), range(setup.trials)):
-            rows = recoveries(u[:, : u.shape[1] // share], ["iterative", PRINTED, "elimination", "qr"], trial)
+        for divisor, trial in itertools.product((6, 2, 1), range(setup.trials)):
+            rows = recoveries(u[:, : u.shape[1] // divisor], ["iterative", PRINTED, "elimination", "qr"], trial)
             yield from (row | {"graph": graph} for row in rows)
 
 
@@ -99,7 +99,7 @@ def findings(table: pa.Table) -> dict[str, float]:
     """Ratios are to `iterative` on the same graph and signal."""
     ours = column(table, "noiseless_error", method="iterative")
     found = {
-        "iterative: share recovered exactly": np.mean(ours < EXACT),
+        "iterative: fraction recovered exactly": np.mean(ours < EXACT),
         "iterative: worst noiseless error": ours.max(),
     }
     for method in distinct(table, "method")[1:]:
@@ -110,11 +110,11 @@ def findings(table: pa.Table) -> dict[str, float]:
             )
             for name in ("error", "amplification")
         )
-        found[f"{method}: share invertible"] = column(table, "invertible", method=method).mean()
+        found[f"{method}: fraction invertible"] = column(table, "invertible", method=method).mean()
         found[f"{method}: median ratio of errors"] = np.median(errors)
-        found[f"{method}: share of k with a higher median error"] = np.mean(np.median(errors, axis=1) > 1)
+        found[f"{method}: fraction of k with a higher median error"] = np.mean(np.median(errors, axis=1) > 1)
         found[f"{method}: median ratio of amplifications"] = np.median(amplifications)
-        found[f"{method}: share of trials with a higher amplification"] = np.mean(amplifications > 1)
+        found[f"{method}: fraction of trials with a higher amplification"] = np.mean(amplifications > 1)
     return found
 
 

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from dgs.core.errors import DgsWarning, InputError
-from dgs.estimation.fit import fit
+from dgs.estimation.readings import match_readings
 from tests.selection.reference import per_node, prepared, random_basis
 from tests.simulated import SimulatedGroup
 
@@ -15,7 +15,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 def rebuilt(problem, nodes, values, **options):
     """Estimates and standard deviations on every node, and the estimator."""
     values = np.reshape(values, (len(nodes), -1))
-    estimator = fit(*problem, pa.array(nodes), values, [f"s{i}" for i in range(values.shape[1])], **options)
+    (blocks, model), names = problem, [f"s{i}" for i in range(values.shape[1])]
+    estimator = model.fit(blocks, match_readings(blocks, pa.array(nodes), values, names), **options)
     return *(np.vstack(problem[0].map(method)) for method in (estimator.mean, estimator.std)), estimator
 
 
@@ -25,9 +26,9 @@ def smooth_problem(nodes=200, k=30):
     return u, prepared(u, eigenvalues=2 - 2 * np.cos(np.pi * np.arange(k) / nodes), m=k // 2)
 
 
-def smooth_signals(u, model, count, own=0.3, seed=0):
+def smooth_signals(u, model, count, nugget=0.3, seed=0):
     random = np.random.default_rng(seed)
-    return u @ np.sqrt(model.prior) @ random.normal(size=(model.k, count)) + own**0.5 * random.normal(
+    return u @ np.sqrt(model.prior) @ random.normal(size=(model.k, count)) + nugget**0.5 * random.normal(
         size=(len(u), count)
     )
 
@@ -35,13 +36,13 @@ def smooth_signals(u, model, count, own=0.3, seed=0):
 @pytest.mark.parametrize("rank", [8, 3])
 def test_each_signal_matches_gaussian_conditioning_on_its_own_readings(rank):
     random = np.random.default_rng(rank)
-    u, root, noise = random_basis(50, 8), random.normal(size=(8, rank)), random.uniform(0.01, 0.1, 50)
+    u, factor, noise = random_basis(50, 8), random.normal(size=(8, rank)), random.uniform(0.01, 0.1, 50)
     nodes = random.permutation(50)[:20]
-    values = (u @ root @ random.normal(size=(rank, 12)) + noise[:, None] ** 0.5 * random.normal(size=(50, 12)))[nodes]
+    values = (u @ factor @ random.normal(size=(rank, 12)) + noise[:, None] ** 0.5 * random.normal(size=(50, 12)))[nodes]
     values[random.random(values.shape) < np.linspace(0, 0.8, 12)] = np.nan
-    problem = prepared(u, prior=root @ root.T, noise=per_node(noise), workers=SimulatedGroup(2))
+    problem = prepared(u, prior=factor @ factor.T, noise=per_node(noise), workers=SimulatedGroup(2))
     estimates, stds, _ = rebuilt(problem, nodes, values)
-    covariance = u @ root @ root.T @ u.T
+    covariance = u @ factor @ factor.T @ u.T
     for signal, readings in enumerate(values.T):
         read = nodes[~np.isnan(readings)]
         gain = np.linalg.solve(covariance[np.ix_(read, read)] + np.diag(noise[read]), covariance[read]).T
@@ -64,8 +65,8 @@ def test_the_default_model_is_ordinary_kriging():
     readings = smooth_signals(u, problem[1], 1)[nodes, 0] + 7
     estimates, _, estimator = rebuilt(problem, nodes, readings)
     covariance, ones = u @ problem[1].prior @ u.T, np.ones((len(nodes), 1))
-    scatter = 0.31 * estimator.levels[0] * np.eye(len(nodes))
-    system = np.block([[covariance[np.ix_(nodes, nodes)] + scatter, ones], [ones.T, 0]])
+    residual = 0.31 * estimator.multipliers[0] * np.eye(len(nodes))
+    system = np.block([[covariance[np.ix_(nodes, nodes)] + residual, ones], [ones.T, 0]])
     expected = readings @ np.linalg.solve(system, np.vstack([covariance[nodes], np.ones(200)]))[:-1]
     expected[nodes] = readings
     np.testing.assert_allclose(estimates[:, 0], expected, atol=1e-9)
@@ -82,10 +83,10 @@ def test_units_and_offset_do_not_matter(factor, offset):
     np.testing.assert_allclose(other[1] / abs(factor), plain[1], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("sensors", "own"), [(4, 0.3), (40, 0.3), (40, 0.003)])
-def test_intervals_cover_signals_of_any_roughness(sensors, own):
+@pytest.mark.parametrize(("sensors", "nugget"), [(4, 0.3), (40, 0.3), (40, 0.003)])
+def test_intervals_cover_signals_of_any_roughness(sensors, nugget):
     u, problem = smooth_problem()
-    signals, nodes = smooth_signals(u, problem[1], 400, own), np.linspace(2, 197, sensors).astype(int)
+    signals, nodes = smooth_signals(u, problem[1], 400, nugget), np.linspace(2, 197, sensors).astype(int)
     estimates, stds, _ = rebuilt(problem, nodes, signals[nodes])
     assert 0.92 < np.delete(np.abs(estimates - signals) < 1.96 * stds, nodes, axis=0).mean() < 0.98
 
@@ -93,7 +94,7 @@ def test_intervals_cover_signals_of_any_roughness(sensors, own):
 def test_a_signal_does_not_depend_on_the_others_or_on_the_chunks():
     u, problem = smooth_problem()
     nodes = np.arange(3, 200, 9)
-    values = np.hstack([smooth_signals(u, problem[1], 3, own) for own in (0.3, 1e-4)])[nodes]
+    values = np.hstack([smooth_signals(u, problem[1], 3, nugget) for nugget in (0.3, 1e-4)])[nodes]
     values[np.arange(6), np.arange(6)] = np.nan
     *together, estimator = rebuilt(problem, nodes, values)
     np.testing.assert_allclose(np.array(together)[..., 4:5], rebuilt(problem, nodes, values[:, 4])[:2], atol=1e-10)
@@ -107,7 +108,7 @@ def test_a_contradicted_reading_is_flagged_and_dropped_on_request():
     nodes = np.arange(3, 200, 5)
     values = smooth_signals(u, problem[1], 3)[nodes] + 60
     values[10, 1] = 0
-    with pytest.warns(DgsWarning, match="contradict 1 reading at node 53.*--drop-outliers"):
+    with pytest.warns(DgsWarning, match="contradict 1 reading at node 53.*`drop_outliers`"):
         kept, _, estimator = rebuilt(problem, nodes, values)
     with pytest.warns(DgsWarning, match="dropped"):
         dropped, *_ = rebuilt(problem, nodes, values, drop_outliers=True)

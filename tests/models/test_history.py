@@ -4,7 +4,7 @@ import pytest
 
 from dgs.core.errors import DgsWarning, InputError
 from dgs.estimation.evaluate import evaluate
-from dgs.estimation.fit import fit
+from dgs.estimation.readings import match_readings
 from dgs.graph import gallery
 from dgs.models.spectral.build import build_model
 from dgs.models.spectral.model import SpectralSettings
@@ -55,7 +55,8 @@ def gathered(blocks):
 
 
 def rebuilt(problem, rows, truth):
-    estimator = fit(*problem, pa.array(rows), truth[rows], [""] * truth.shape[1])
+    blocks, model = problem
+    estimator = model.fit(blocks, match_readings(blocks, pa.array(rows), truth[rows], [""] * truth.shape[1]))
     return (np.vstack(problem[0].map(method)) for method in (estimator.mean, estimator.std))
 
 
@@ -107,12 +108,13 @@ def test_nodes_without_history_borrow_from_their_neighbours():
     assert (np.abs(errors) < 1.96 * stds[unseen]).mean() > 0.88
 
 
-def test_neither_the_team_nor_the_units_change_the_picks():
+def test_neither_the_workers_nor_the_units_change_the_picks():
     values = factor_signals(80)[0]
     values[::7, ::3] = np.nan
     cases = [(values, ThreadGroup(2)), (values, SimulatedGroup(4)), (1e-6 * values + 3, ThreadGroup(1))]
     first, other, scaled = (select(*learned(each, workers=workers), SelectionSettings(M)) for each, workers in cases)
-    assert first.facts() == other.facts()
+    assert first.mse.tolist() == other.mse.tolist()
+    assert (first.lower_bound, first.rmse, first.held_out_rmse) == (other.lower_bound, other.rmse, other.held_out_rmse)
     assert first.ids == other.ids == scaled.ids
     assert scaled.held_out_rmse == pytest.approx(1e-6 * first.held_out_rmse, rel=1e-3)
 
@@ -130,8 +132,9 @@ def test_a_few_snapshots_and_a_stuck_node_give_finite_answers(times):
     values = smooth_signals(times)
     values[3], values[4, 1:] = 7, np.nan
     with pytest.warns(DgsWarning, match="too few"):
-        picks = select(*learned(values), SelectionSettings(M))
-    assert 0 < picks.lower_bound <= picks.mse[-1] < np.inf
+        problem = learned(values)
+    good, poor = (select(*problem, SelectionSettings(M, method=method)) for method in ("auto", "uniform"))
+    assert 0 < poor.lower_bound <= good.mse[-1] < poor.mse[-1] < np.inf
 
 
 @pytest.mark.parametrize(

@@ -20,21 +20,21 @@ def test_the_smooth_prior_falls_with_frequency_and_sums_to_the_nodes():
 
 
 @pytest.mark.parametrize("eigenvalues", [None, np.array([0, 0, 1.0])])
-def test_without_a_knee_the_smooth_prior_is_flat(eigenvalues):
+def test_without_a_shift_the_smooth_prior_is_flat(eigenvalues):
     halves_and_a_wave = np.column_stack([np.arange(30) < 15, np.arange(30) >= 15, np.arange(30) % 3 - 1])
     u = halves_and_a_wave / np.linalg.norm(halves_and_a_wave, axis=0)
     np.testing.assert_allclose(prepared(u, eigenvalues=eigenvalues, m=2)[1].prior, 10 * np.eye(3))
 
 
-def test_an_island_gets_variance_for_its_size_and_does_not_move_the_knee():
+def test_a_small_component_gets_variance_for_its_size_and_does_not_move_the_shift():
     variances = smooth_variances(np.array([0, 0, 1, 4.0]), np.array([97, 3, 60, 60]), 2, 100)
-    mainland = 1 / np.array([0.1, 1.1, 4.1])
-    np.testing.assert_allclose(variances, np.insert(94 * mainland / mainland.sum(), 1, 6))
+    giant = 1 / np.array([0.1, 1.1, 4.1])
+    np.testing.assert_allclose(variances, np.insert(94 * giant / giant.sum(), 1, 6))
     np.testing.assert_allclose(smooth_variances(np.array([5, 4.0]), np.array([3, 2]), 2, 100), [6, 4])
 
 
 @pytest.mark.filterwarnings("ignore:The basis sits", "ignore:k = .* splits")
-def test_islands_do_not_draw_the_picks():
+def test_small_components_do_not_draw_the_picks():
     graph = block_diag([gallery.grid(20, 19), *[gallery.path(2)] * 12], format="csr")
     assert max(dgs.sample(graph, m=8).nodes) < 380
 
@@ -55,10 +55,8 @@ def test_updates_match_the_inverse_of_the_information():
 
 def test_a_model_survives_json_and_unlisted_nodes_get_the_common_noise():
     blocks, model = prepared(random_basis(9, 2), noise=per_node([0.5, 0.6]), noise_variance=0.2)
-    scatter = np.concatenate(
-        [SpectralModel.from_json(model.to_json(), model.prior).scatter(b) for b in blocks.map(lambda b: b)]
-    )
-    np.testing.assert_allclose(scatter, [0.8, 0.9] + [0.5] * 7)
+    loaded = SpectralModel.load(model.to_json(), model.tables())
+    np.testing.assert_allclose(np.concatenate(blocks.map(loaded.residual_variance)), [0.8, 0.9] + [0.5] * 7)
 
 
 @pytest.mark.parametrize(
@@ -68,8 +66,8 @@ def test_a_model_survives_json_and_unlisted_nodes_get_the_common_noise():
         ({"prior": np.array([[1, 2], [2, 1]])}, "negative eigenvalue -1"),
         ({"prior": np.array([[1, 0], [1, 1]])}, "not symmetric"),
         ({"prior": np.eye(2), "prior_variance": 1}, "only one"),
-        ({"noise_variance": 0}, "--noise-variance must be a positive"),
-        ({"prior_variance": np.nan}, "--prior-variance must be a positive"),
+        ({"noise_variance": 0}, "`noise_variance` must be a positive"),
+        ({"prior_variance": np.nan}, "`prior_variance` must be a positive"),
         ({"noise": per_node([1, -2])}, "-2 for node 1"),
     ],
 )
@@ -79,9 +77,9 @@ def test_bad_settings_are_refused(settings, message):
 
 
 def test_warnings_name_a_way_out():
-    with pytest.warns(DgsWarning, match="sits on a few nodes: 4 of 1,000.*--operator"):
+    with pytest.warns(DgsWarning, match="sits on a few nodes: 4 of 1,000.*`operator`"):
         prepared(np.eye(1000)[:, :4])
     with pytest.warns(DgsWarning, match="sits on a few nodes: 80 of 1,000"):
         prepared(np.eye(1000)[:, :80])
-    with pytest.warns(DgsWarning, match="far below the noise.*--prior-variance 2500"):
+    with pytest.warns(DgsWarning, match="far below the noise.*`prior_variance` 2500"):
         prepared(random_basis(10000, 4), prior_variance=1)

@@ -24,16 +24,18 @@ def found_by(experiment, trials=None):
 
 def test_algorithm_1_recovers_every_signal_and_beats_chance_under_noise():
     found = found_by(recovery.ERDOS_RENYI)
-    assert found["iterative: share recovered exactly"] == 1
+    assert found["iterative: fraction recovered exactly"] == 1
     assert all(found[f"{method}: median ratio of errors"] > 4 for method in RANDOM)
-    assert found["uniform, with replacement: share invertible"] < 0.3 < 0.95 < found["uniform: share invertible"]
+    assert found["uniform, with replacement: fraction invertible"] < 0.3 < 0.95 < found["uniform: fraction invertible"]
 
 
 def test_the_shortest_residual_node_is_no_better_than_a_random_one_and_the_rivals_win():
     found = found_by(recovery.RIVALS)
     assert 0.9 < found["iterative, random residual node: median ratio of amplifications"] < 1.1
     for method in ("singular-value", "elimination", "qr"):
-        assert found[f"{method}: share invertible"] == 1 and found[f"{method}: median ratio of amplifications"] < 0.95
+        assert (
+            found[f"{method}: fraction invertible"] == 1 and found[f"{method}: median ratio of amplifications"] < 0.95
+        )
 
 
 def test_the_printed_algorithm_loses_its_digits_on_roads():
@@ -53,7 +55,7 @@ def test_drones_are_located_about_as_well_by_both_greedies():
 
 def test_most_single_runs_on_tiny_graphs_are_near_greedy():
     found = found_by(bayesian.HISTOGRAM)
-    assert 0.75 < found["randomized 0.1: share within 10% of greedy"] < 1
+    assert 0.75 < found["randomized 0.1: fraction within 10% of greedy"] < 1
     assert 0.9 < found["best of all sets: mean mse over greedy's"] < 1
 
 
@@ -104,7 +106,7 @@ def test_the_command_writes_a_table_and_a_figure(tmp_path):
         script = Path(__file__).parents[2] / "scripts" / "paper.py"
         return subprocess.run([sys.executable, script, "-o", tmp_path, *words], capture_output=True, text=True)
 
-    assert "share within 10%" in run("histogram", "--trials", "5").stdout
+    assert "fraction within 10%" in run("histogram", "--trials", "5").stdout
     assert len(pq.read_table(tmp_path / "histogram.parquet")) == 5 * 4
     assert (tmp_path / "histogram.png").exists() == bool(importlib.util.find_spec("matplotlib"))
     assert "needs --data" in run("faces").stderr

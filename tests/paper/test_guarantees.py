@@ -11,8 +11,9 @@ from scipy.stats import binom
 
 import dgs
 from dgs.graph import gallery
+from dgs.selection import guarantees
 from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.selection.spectral import guarantees
+from dgs.selection.spectral.gain_ratios import estimate_mu, gain_ratios
 from dgs.selection.spectral.problem import build_problem
 from dgs.selection.spectral.randomized import randomized
 from tests.selection.reference import error_of, laplacian_pairs, per_node, prepared
@@ -78,8 +79,8 @@ def test_every_path_keeps_the_pac_factor_of_its_own_ratios(small):
 def test_mu_is_estimated_and_its_factor_holds_as_often_as_promised(small):
     finals, ratios = map(np.array, zip(*small.paths(), strict=True))
     mu, problem = ratios.mean(axis=0).min(), small.problem()
-    assert guarantees.estimate_mu(problem, M, 200) == pytest.approx(mu, abs=4 * ratios.std(axis=0).max() / 200**0.5)
-    assert np.abs(ratios - guarantees.gain_ratios(problem, randomized(problem, M))).max(axis=1).min() < 1e-8
+    assert estimate_mu(problem, M, 200) == pytest.approx(mu, abs=4 * ratios.std(axis=0).max() / 200**0.5)
+    assert np.abs(ratios - gain_ratios(problem, randomized(problem, M))).max(axis=1).min() < 1e-8
     kept = finals >= guarantees.pac_factor(mu, small.curvature, 0.3) * small.best
     assert kept.mean() >= guarantees.pac_probability(mu, M, 0.3) > 0
 
@@ -104,9 +105,13 @@ def test_the_probability_holds_for_coin_flips_where_the_papers_does_not():
 
 def test_the_command(cli):
     dgs.sample(gallery.path(30), 4, 3, prior_variance=0.5, noise_variance=0.25, epsilon=0.2, output="run")
-    facts = json.loads(cli("guarantees run --json").out)
-    assert facts == dgs.guarantees("run") and facts["curvature_bound"] == pytest.approx(27) and 0 < facts["mu"] < 1
-    assert facts["expected_factor"] == pytest.approx(guarantees.expected_factor(30, 4, 0.2, 27))
+    promised = json.loads(cli("guarantees run --json").out)
+    assert (
+        promised == dgs.guarantees("run")
+        and promised["curvature_bound"] == pytest.approx(27)
+        and 0 < promised["mu"] < 1
+    )
+    assert promised["expected_factor"] == pytest.approx(guarantees.expected_factor(30, 4, 0.2, 27))
     assert dgs.guarantees("run", epsilon=0, curvature=1, slack=0.1)["pac_factor"] == pytest.approx(1 - math.exp(-0.9))
     cli("sample run -m 4 --forbid 0 -o other")
     printed = cli("guarantees other")

@@ -18,8 +18,8 @@ def case():
 
 
 def normal_equations(u, picks, q):
-    weighed = u[picks].T @ np.linalg.inv(q[np.ix_(picks, picks)])
-    return u @ np.linalg.solve(weighed @ u[picks], weighed)
+    weighted = u[picks].T @ np.linalg.inv(q[np.ix_(picks, picks)])
+    return u @ np.linalg.solve(weighted @ u[picks], weighted)
 
 
 def test_exact_recovery_from_k_readings_or_more(case):

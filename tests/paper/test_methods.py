@@ -96,7 +96,7 @@ def test_a_direction_out_of_reach_is_a_warning_and_the_others_are_found(method):
 
 
 def test_iterative_refuses_fewer_picks_than_vectors():
-    with pytest.raises(InputError, match="-m is 3, and there are 4"):
+    with pytest.raises(InputError, match="`m` is 3, and there are 4"):
         picks_of(random_basis(20, 4), 3, "iterative")
 
 
@@ -128,7 +128,7 @@ def test_relaxation_rounds_the_convex_optimum():
 
 
 @pytest.mark.parametrize("method", OURS)
-def test_constraints_are_kept_on_any_team_and_the_certificate_holds(method):
+def test_constraints_are_kept_on_any_workers_and_the_certificate_holds(method):
     graph = gallery.road_like(200)
     u, cost, groups = laplacian_pairs(graph, 5)[1], 1.0 + np.arange(200) % 3, np.array(["a", "b"] * 100)
     limits = {"groups": per_node(groups), "quotas": {"a": (2, 3)}, "cost": per_node(cost), "budget": 18}
@@ -141,7 +141,9 @@ def test_constraints_are_kept_on_any_team_and_the_certificate_holds(method):
     assert list(rows) == list(found[1].rows) and rows[0] == 7 and 5 < len(set(rows)) == len(rows) <= 9
     assert not set(rows) & set(range(20, 60)) and graph[rows][:, rows].nnz == 0
     assert cost[rows].sum() <= 18 and 2 <= (groups[rows] == "a").sum() <= 3
-    assert 0 < found[0].lower_bound <= found[0].mse[-1] == pytest.approx(error_of(rows, u, 40 * np.eye(5), 0.01))
+    assert found[0].mse[-1] == pytest.approx(error_of(rows, u, 40 * np.eye(5), 0.01))
+    better = select(blocks, model, SelectionSettings(9), constraints).rows
+    assert 0 < found[0].lower_bound <= error_of(better, u, 40 * np.eye(5), 0.01)
 
 
 @pytest.mark.parametrize("method", OURS)

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from dgs.core.errors import RunError
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral.certificate import lower_bound
@@ -40,9 +41,9 @@ def test_splits_hold_for_every_set_of_any_size(seed, rate):
 
 
 @pytest.mark.parametrize("m", [7, 9, 11])
-@pytest.mark.parametrize("rules", ["none", "budget", "quota"])
-def test_whole_picks_are_certified_where_the_relaxation_falls_short(m, rules):
-    """Six separate towns of ten equal nodes. The relaxation gives each m/6 picks; whole ones give one or two."""
+@pytest.mark.parametrize("constraint", ["none", "budget", "quota"])
+def test_integral_picks_are_certified_where_the_relaxation_falls_short(m, constraint):
+    """Six separate towns of ten equal nodes. The relaxation gives each m/6 picks; integral ones give one or two."""
     u, towns = np.kron(np.eye(6), np.full((10, 1), 10**-0.5)), np.arange(60) // 10
     optimum = (12 - m) / (0.01 + 10) + (m - 6) / (0.01 + 20)
     relaxed = 6 / (0.01 + 10 * m / 6)
@@ -50,7 +51,7 @@ def test_whole_picks_are_certified_where_the_relaxation_falls_short(m, rules):
         "none": (SelectionSettings(m), Constraints()),
         "budget": (SelectionSettings(), Constraints(cost=per_node(np.full(60, 3)), budget=3 * m)),
         "quota": (SelectionSettings(m), Constraints(groups=per_node(towns), quotas={"*": (1, 2)})),
-    }[rules]
+    }[constraint]
     picks = select(*prepared(u, prior_variance=100), settings, constraints)
     assert picks.mse[-1] == pytest.approx(optimum)
     assert optimum - picks.lower_bound < (optimum - relaxed) / 2
@@ -69,6 +70,15 @@ def test_the_bound_holds_at_any_ratio_of_signal_to_noise(variance, m):
     errors = [(1 / (1 / variance + 100 * _squared_singular_values(u[list(picks)]))).sum() for picks in sets]
     worst = problem.fetch(np.array(sets[np.argmax(errors)]))
     assert 0 < lower_bound(problem, worst, m) <= min(errors) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("excess", [1e-4, np.nan])
+def test_a_bound_above_the_picks_own_error_is_an_internal_error(monkeypatch, excess):
+    problem = prepared(random_basis(30, 4), prior_variance=5)
+    mse = select(*problem, SelectionSettings(5)).mse[-1]
+    monkeypatch.setattr("dgs.selection.spectral.select.lower_bound", lambda *_: mse * (1 + excess))
+    with pytest.raises(RunError, match="Internal error: the lower bound"):
+        select(*problem, SelectionSettings(5))
 
 
 def _squared_singular_values(rows):

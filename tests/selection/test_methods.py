@@ -69,9 +69,9 @@ def test_the_subset_is_uniform_without_replacement():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_any_team_gives_the_same_picks(method):
-    teams = [ThreadGroup(2), SimulatedGroup(1), SimulatedGroup(2), SimulatedGroup(5)]
-    problems = (prepared(waves(7000, 8), prior_variance=900, workers=workers, count=4) for workers in teams)
+def test_any_number_of_workers_gives_the_same_picks(method):
+    groups = [ThreadGroup(2), SimulatedGroup(1), SimulatedGroup(2), SimulatedGroup(5)]
+    problems = (prepared(waves(7000, 8), prior_variance=900, workers=workers, count=4) for workers in groups)
     first, *others = (select(*problem, SelectionSettings(12, method=method, seed=3)) for problem in problems)
     for other in others:
         assert (other.ids, other.mse.tolist(), other.lower_bound) == (first.ids, first.mse.tolist(), first.lower_bound)
@@ -83,7 +83,7 @@ def test_auto_beats_greedy_and_certifies_it(m):
     order = np.argsort(np.add.outer(sides[0][0], sides[1][0]).ravel())[:20]
     problem = prepared(np.kron(sides[0][1], sides[1][1])[:, order], prior_variance=315)
     auto, greedy = (select(*problem, SelectionSettings(m, method=method)) for method in ("auto", "greedy"))
-    assert auto.lower_bound <= auto.mse[-1] < greedy.mse[-1]
+    assert greedy.lower_bound <= auto.mse[-1] < greedy.mse[-1]
     assert m < 40 or auto.mse[-1] < 1.03 * auto.lower_bound
 
 

@@ -130,7 +130,9 @@ def test_a_failure_while_writing_leaves_everything_as_it_was(cli, monkeypatch, e
 def test_estimates_do_not_appear_without_their_deviations(cli, monkeypatch):
     cli(f"{SAMPLE} -m 3 -o run")
     before = tree()
-    monkeypatch.setattr("dgs.estimation.estimator.Estimator.std", lambda *_, **__: raising(MemoryError())())
+    monkeypatch.setattr(
+        "dgs.models.spectral.estimator.SpectralEstimator.std", lambda *_, **__: raising(MemoryError())()
+    )
     assert "out of memory" in cli("reconstruct run readings.parquet -o a.parquet --std b.parquet", 1).err
     assert tree() == before
 

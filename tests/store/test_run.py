@@ -30,7 +30,7 @@ def run(cli):
     return Path("run")
 
 
-def test_the_files_hold_what_the_definitions_give(run):
+def test_the_files_hold_what_the_definitions_give(cli, run):
     matrix, u, values = laplacian(GRAPH), basis(run), eigenvalues(run)
     assert_allclose(values, np.linalg.eigvalsh(matrix)[:6], atol=1e-10)
     assert_allclose(u.T @ u, np.eye(6), atol=1e-12)
@@ -47,7 +47,9 @@ def test_the_files_hold_what_the_definitions_give(run):
     assert_allclose(samples.gain, -np.diff(traces))
 
     told = summary(run)
-    assert told["mse_lower_bound"] <= told["mse"] == pytest.approx(traces[-1])
+    assert told["mse"] == pytest.approx(traces[-1])
+    cli("sample run -m 8 --method uniform -o poor")
+    assert 0 < summary("poor")["mse_lower_bound"] <= traces[-1] < summary("poor")["mse"]
     assert told["rmse"] == pytest.approx(np.sqrt(traces[-1] / len(u)))
     expected = {"format_version": 1, "nodes": len(u), "edges": GRAPH.nnz // 2, "k": 6, "m": 8, "weights": "similarity"}
     expected |= {"operator": "laplacian", "tol": 0.01, "method": "auto", "prior_variance": 30, "noise_variance": 0.01}

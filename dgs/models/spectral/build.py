@@ -5,9 +5,10 @@ import numpy as np
 from dgs.core.errors import warn
 from dgs.core.formatting import format_list
 from dgs.graph.lookup import BlockValues, by_block, ids_of, numbers
-from dgs.models.spectral.history import learn_model
+from dgs.models.spectral.history import discard_history, learn_model
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
-from dgs.models.spectral.priors import NOISE_VARIANCE, OWN_VARIANCE, checked_prior, smooth_prior
+from dgs.models.spectral.parameters import NOISE
+from dgs.models.spectral.priors import NOISE_VARIANCE, NUGGET_VARIANCE, checked_prior, smooth_prior
 from dgs.models.spectral.snapshots import load_history
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, Blocks
@@ -31,8 +32,8 @@ def build_model(
     m = m or max(k // 4, min(k, 2))
     noise = settings.noise_variance or NOISE_VARIANCE
     if settings.noise is not None:
-        values = numbers(settings.noise, "--noise", zero=False)
-        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "--noise"), noise)
+        values = numbers(settings.noise, "`noise`", zero=False)
+        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "`noise`"), noise)
     with single_threaded_blas():
         if settings.history is not None:
             smooth = smooth_prior(blocks, eigenvalues, k, m)
@@ -42,12 +43,12 @@ def build_model(
         elif settings.prior_variance is not None:
             model = SpectralModel("bandlimited", settings.prior_variance * np.eye(k), k, noise)
         else:
-            model = SpectralModel("smooth", np.diag(smooth_prior(blocks, eigenvalues, k, m)), k, noise, OWN_VARIANCE)
+            model = SpectralModel("smooth", np.diag(smooth_prior(blocks, eigenvalues, k, m)), k, noise, NUGGET_VARIANCE)
     _warn_if_localised(blocks, k)
     if model.bandlimited and settings.noise is None and (signal := np.trace(model.prior) / blocks.nodes) < noise / 10:
         warn(
             f"Under this prior a node's signal has variance {signal:.2g}, far below the noise ({noise:g}), so readings"
-            f" tell little. --prior-variance {blocks.nodes / k:.4g} gives it variance 1."
+            f" tell little. `prior_variance` {blocks.nodes / k:.4g} gives it variance 1."
         )
     return model
 
@@ -55,29 +56,29 @@ def build_model(
 def _reset(block: Block, k: int | None) -> int:
     block.u = np.ascontiguousarray(block.u[:, :k])
     block.columns = {}
-    block.scratch.pop("history", None)
+    discard_history(block)
     return block.u.shape[1]
 
 
 def _set_noise(block: Block, listed: BlockValues, default: float) -> None:
-    block.columns["noise"] = listed.dense(block, default)
+    block.columns[NOISE] = listed.dense(block, default)
 
 
 def _warn_if_localised(blocks: Blocks, k: int) -> None:
-    """A row's squared norm is its share of one vector's energy: k/N on average, and 1 at most."""
+    """A row's squared norm is its leverage score: k/N on average, and 1 at most."""
     average = k / blocks.nodes
     limit = max(0.05, min(30 * average, 0.5 + 3 * average))
-    rows, shares = map(np.concatenate, zip(*blocks.map(_heavy_rows, limit), strict=True))
-    if shares.sum() > k / 5:
-        heaviest = ids_of(blocks, rows[np.argsort(-shares, kind="stable")])
+    rows, leverages = map(np.concatenate, zip(*blocks.map(_heavy_rows, limit), strict=True))
+    if leverages.sum() > k / 5:
+        heaviest = ids_of(blocks, rows[np.argsort(-leverages, kind="stable")])
         warn(
-            f"The basis sits on a few nodes: {len(rows):,} of {blocks.nodes:,} hold {shares.sum() / k:.0%} of it"
+            f"The basis sits on a few nodes: {len(rows):,} of {blocks.nodes:,} hold {leverages.sum() / k:.0%} of it"
             f" ({format_list(heaviest, 3)}). The picks may favour them, and say little about the rest. Try"
-            " --largest-component, another --operator, or --history."
+            " `largest_component`, another `operator`, or `history`."
         )
 
 
 def _heavy_rows(block: Block, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    shares = np.einsum("ij,ij->i", block.u, block.u)
-    heavy = np.flatnonzero(shares > limit)
-    return heavy + block.start, shares[heavy]
+    leverages = np.einsum("ij,ij->i", block.u, block.u)
+    heavy = np.flatnonzero(leverages > limit)
+    return heavy + block.start, leverages[heavy]

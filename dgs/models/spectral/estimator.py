@@ -1,4 +1,4 @@
-"""A fitted estimator: small enough to send to every block, where it gives the signals and their uncertainty."""
+"""The posterior mean and standard deviation of fitted signals. It is small enough to send to every block."""
 
 from dataclasses import dataclass
 
@@ -16,12 +16,12 @@ class SpectralEstimator:
     names: list[str]
     rows: np.ndarray  # of the readings, ascending
     values: np.ndarray  # readings by signals, with NaN for a gap
-    root: np.ndarray  # of the prior
+    prior_factor: np.ndarray
     coefficients: np.ndarray  # basis vectors by signals
     offsets: np.ndarray
     scales: np.ndarray  # of each signal's variances
-    levels: np.ndarray  # each signal's factor on the scatter
-    regressions: dict[float, Regression]  # by level
+    multipliers: np.ndarray  # each signal's factor on the nugget and the noise
+    regressions: dict[float, Regression]  # by multiplier
     outliers: list[Outlier]
 
     def mean(self, block: Block, signals: slice = ALL, rows: slice | np.ndarray = ALL) -> np.ndarray:
@@ -30,33 +30,32 @@ class SpectralEstimator:
         estimates += self.offsets[signals]
         if MEAN in block.columns:
             estimates += block.columns[MEAN][rows, None]
-        places, readings = self._measured(block, signals, rows)
-        estimates[places] = np.where(np.isnan(readings), estimates[places], readings)
+        indices, readings = self._measured(block, signals, rows)
+        estimates[indices] = np.where(np.isnan(readings), estimates[indices], readings)
         return estimates
 
-    estimate = mean
-
     def std(self, block: Block, signals: slice = ALL, rows: slice | np.ndarray = ALL) -> np.ndarray:
-        features = features_of(self.model, block.u[rows], self.root)
-        gaps, levels = np.isnan(self.values[:, signals]), self.levels[signals]
-        variances = np.empty((len(features), len(levels)))
-        for level in np.unique(levels):
-            variances[:, levels == level] = self.regressions[level].variances(features, gaps[:, levels == level])
-        variances += self.model.nugget_at(block)[rows, None] * levels
-        places, readings = self._measured(block, signals, rows)
-        noise = self.model.noise_at(block)[rows][places, None] * levels
-        variances[places] = np.where(np.isnan(readings), variances[places], noise)
+        features = features_of(self.model, block.u[rows], self.prior_factor)
+        gaps, multipliers = np.isnan(self.values[:, signals]), self.multipliers[signals]
+        variances = np.empty((len(features), len(multipliers)))
+        for multiplier in np.unique(multipliers):
+            columns = multipliers == multiplier
+            variances[:, columns] = self.regressions[multiplier].variances(features, gaps[:, columns])
+        variances += self.model.nugget_at(block)[rows, None] * multipliers
+        indices, readings = self._measured(block, signals, rows)
+        noise = self.model.noise_at(block)[rows][indices, None] * multipliers
+        variances[indices] = np.where(np.isnan(readings), variances[indices], noise)
         variances *= self.scales[signals]
         return np.sqrt(variances, out=variances)
 
     def _measured(self, block: Block, signals: slice, rows: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The places among `rows` that return their readings, and those readings."""
+        """The indices among `rows` that return their readings, and those readings."""
         wanted = np.arange(0) if self.model.bandlimited else np.arange(block.start, block.start + len(block))[rows]
         found = np.minimum(np.searchsorted(self.rows, wanted), len(self.rows) - 1)
-        places = np.flatnonzero(self.rows[found] == wanted)
-        return places, self.values[found[places], signals]
+        indices = np.flatnonzero(self.rows[found] == wanted)
+        return indices, self.values[found[indices], signals]
 
 
-def features_of(model: SpectralParameters, u: np.ndarray, root: np.ndarray) -> np.ndarray:
+def features_of(model: SpectralParameters, u: np.ndarray, prior_factor: np.ndarray) -> np.ndarray:
     """The smooth model has one more feature, for the offset."""
-    return np.column_stack([u @ root, np.ones(len(u))]) if model.standardised else u @ root
+    return np.column_stack([u @ prior_factor, np.ones(len(u))]) if model.standardised else u @ prior_factor

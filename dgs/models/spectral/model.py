@@ -48,13 +48,12 @@ class SpectralSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        priors = {"--prior-variance": self.prior_variance, "--prior": self.prior, "--history": self.history}
-        given = [flag for flag, value in priors.items() if value is not None]
+        priors = {"`prior_variance`": self.prior_variance, "`prior`": self.prior, "`history`": self.history}
+        given = [name for name, value in priors.items() if value is not None]
         if len(given) > 1:
             raise InputError(f"{' and '.join(given)} each set the prior. Give only one of them.")
-        for flag, value in (("--prior-variance", self.prior_variance), ("--noise-variance", self.noise_variance)):
-            if value is not None and not 0 < value < math.inf:
-                raise InputError(f"{flag} must be a positive number, not {value}. For none at all, give 1e-12.")
+        _check_variance("prior_variance", self.prior_variance)
+        _check_variance("noise_variance", self.noise_variance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,17 +124,8 @@ class SpectralModel(SpectralParameters):
     @classmethod
     def load(cls, fields: dict[str, Any], tables: Mapping[str, pa.Table]) -> "SpectralModel":
         rows = tables[_PRIOR_FILE]["w"].combine_chunks()
-        return cls.from_json(fields, np.array(rows.flatten()).reshape(len(rows), -1))
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any], prior: np.ndarray) -> "SpectralModel":
+        prior = np.array(rows.flatten()).reshape(len(rows), -1)
         return cls(fields["kind"], prior, fields["k"], fields[NOISE], fields[NUGGET], fields[MEAN], fields["facts"])
-
-    def column(self, block: Block, name: str) -> np.ndarray:
-        return {MEAN: self.mean_at, NUGGET: self.nugget_at, NOISE: self.noise_at}[name](block)
-
-    def scatter(self, block: Block) -> np.ndarray:
-        return self.residual_variance(block)
 
 
 def _check_variance(name: str, value: float | None) -> None:

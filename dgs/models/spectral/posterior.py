@@ -63,9 +63,8 @@ class CoefficientPosterior:
         if len(u) < 8 * u.shape[1]:  # too few rows to pay for `principal_axes`
             projected = u @ self.factor
             sigma_u = self.factor @ projected.T
-            return np.einsum("ij,ij->j", sigma_u, self.apply_weighting(sigma_u)), np.einsum(
-                "ij,ij->i", projected, projected
-            )
+            numerator = np.einsum("ij,ij->j", sigma_u, self.apply_weighting(sigma_u))
+            return numerator, np.einsum("ij,ij->i", projected, projected)
         factor, errors = self.principal_axes
         numerator, variance, ones = np.empty(len(u)), np.empty(len(u)), np.ones(len(errors))
         for rows in chunks(len(u), u.shape[1], floats=32768):
@@ -74,12 +73,6 @@ class CoefficientPosterior:
             np.dot(projected, errors, out=numerator[rows])
             np.dot(projected, ones, out=variance[rows])
         return numerator, variance
-
-    given, forms = condition, quadratic_forms
-
-    @property
-    def root(self) -> np.ndarray:
-        return self.factor
 
     def sensitivities(self, u: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """uᵀΣGΣu/σ² for each row: the rate at which `mse` falls as a reading there gains weight from 0."""

@@ -1,4 +1,7 @@
-"""The LMMSE estimate as a least-squares problem, factored once for all signals and corrected for each one's gaps."""
+"""The LMMSE estimate as a least-squares problem, factored once by QR, and downdated for each signal's gaps.
+
+Björck, "Numerical Methods for Least Squares Problems" (1996), chapter 3.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,15 +14,15 @@ class Solution:
     """One column or entry for each signal."""
 
     coefficients: np.ndarray
-    residuals: np.ndarray  # of each reading from the fit, in standard deviations of its scatter; 0 in a gap
-    slack: np.ndarray  # 1 − each reading's leverage: left out, it would be residual/slack from the fit
-    misfit: np.ndarray  # yᵀC⁻¹y, with C the covariance of the readings
+    residuals: np.ndarray  # of each reading from the fit, whitened; 0 in a gap
+    residual_fractions: np.ndarray  # 1 − leverage: a residual over this is the leave-one-out residual
+    chi_squared: np.ndarray  # yᵀC⁻¹y, with C the covariance of the readings
     log_determinant: np.ndarray  # of C
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Readings = features·z + scatter, where z ~ N(0, I) but for `free` last entries that have no prior.
+    """Readings = features·z + residual, where z ~ N(0, I) but for `unpenalised` last entries that have no prior.
 
     q·r is the QR factorisation of the whitened features on top of the prior's rows.
     """
@@ -29,9 +32,9 @@ class Regression:
     deviation: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, scatter: np.ndarray, free: int) -> "Regression":
-        deviation, width = np.sqrt(scatter), features.shape[1]
-        q, r = np.linalg.qr(np.vstack([features / deviation[:, None], np.eye(width - free, width)]))
+    def of(cls, features: np.ndarray, residual_variance: np.ndarray, unpenalised: int) -> "Regression":
+        deviation, width = np.sqrt(residual_variance), features.shape[1]
+        q, r = np.linalg.qr(np.vstack([features / deviation[:, None], np.eye(width - unpenalised, width)]))
         return cls(q, np.linalg.inv(r), deviation)
 
     def solve(self, values: np.ndarray) -> Solution:
@@ -39,35 +42,37 @@ class Regression:
         count, gaps = len(values), np.isnan(values)
         q, whitened = self.q[:count], np.where(gaps, 0, values) / self.deviation[:, None]
         rotated = q.T @ whitened
-        slack = np.repeat(1 - np.einsum("ij,ij->i", q, q)[:, None], values.shape[1], axis=1)
+        residual_fractions = np.repeat(1 - np.einsum("ij,ij->i", q, q)[:, None], values.shape[1], axis=1)
         log_determinant = 2 * (np.log(self.deviation) @ ~gaps - np.log(np.abs(np.diag(self.inverse))).sum())
         for missing, signals in patterns(gaps):
-            directions, left, kept = self._weakened(missing)
-            here = rotated[:, signals]
-            again = left[:count].T @ whitened[:, signals] / kept[:, None]
-            rotated[:, signals] = here + directions @ (again - directions.T @ here)
-            slack[:, signals] -= (left[:count] ** 2 @ (1 - kept**2))[:, None]
-            log_determinant[signals] += 2 * np.log(kept).sum()
+            directions, left, singular_values = self._downdate(missing)
+            before = rotated[:, signals]
+            after = left[:count].T @ whitened[:, signals] / singular_values[:, None]
+            rotated[:, signals] = before + directions @ (after - directions.T @ before)
+            residual_fractions[:, signals] -= (left[:count] ** 2 @ (1 - singular_values**2))[:, None]
+            log_determinant[signals] += 2 * np.log(singular_values).sum()
         residuals = np.where(gaps, 0, whitened - q @ rotated)
-        misfit = (residuals**2).sum(axis=0) + ((self.q[count:] @ rotated) ** 2).sum(axis=0)
-        return Solution(self.inverse @ rotated, residuals, np.maximum(slack, 1e-14), misfit, log_determinant)
+        chi_squared = (residuals**2).sum(axis=0) + ((self.q[count:] @ rotated) ** 2).sum(axis=0)
+        return Solution(
+            self.inverse @ rotated, residuals, np.maximum(residual_fractions, 1e-14), chi_squared, log_determinant
+        )
 
     def variances(self, features: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Of features·z, for each row and signal. A gap adds one term to what all signals share."""
-        seen = features @ self.inverse
-        variances = np.repeat(np.einsum("ij,ij->i", seen, seen)[None], gaps.shape[1], axis=0)
+        projected = features @ self.inverse
+        variances = np.repeat(np.einsum("ij,ij->i", projected, projected)[None], gaps.shape[1], axis=0)
         for missing, signals in patterns(gaps):
-            directions, _, kept = self._weakened(missing)
-            variances[signals] += (seen @ directions) ** 2 @ np.maximum(1 / kept**2 - 1, 0)
+            directions, _, singular_values = self._downdate(missing)
+            variances[signals] += (projected @ directions) ** 2 @ np.maximum(1 / singular_values**2 - 1, 0)
         return variances.T
 
-    def _weakened(self, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Without some rows, q keeps its length in all but a few directions: their SVD, as (right, left, values)."""
+    def _downdate(self, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Without some rows, all but a few singular values of q stay 1. Returns those few as (right, left, values)."""
         span = np.linalg.qr(self.q[missing].T)[0]
         rest = self.q @ span
         rest[missing] = 0
-        left, kept, right = np.linalg.svd(rest, full_matrices=False)
-        return span @ right.T, left, np.maximum(kept, 1e-15)
+        left, singular_values, right = np.linalg.svd(rest, full_matrices=False)
+        return span @ right.T, left, np.maximum(singular_values, 1e-15)
 
 
 def patterns(gaps: np.ndarray) -> Iterator[tuple[np.ndarray, list[int]]]:

@@ -28,9 +28,7 @@ class DualAscent:
         self.unit = float(weights @ (loadings**2).sum(axis=1) / weights.sum()) or 1.0
         loadings /= np.sqrt(self.unit)
         rotation = _localising(loadings, weights)
-        frame = (
-            frame @ rotation
-        )  # now each parameter bears on few clusters, which suits steps that are scaled one by one
+        frame = frame @ rotation  # now each parameter bears on few clusters, which suits Adam's diagonal scaling
         self.factor, self.prior = base.factor @ frame, frame.T @ frame
         self.directions = rotation.T * np.sqrt(errors / self.unit) @ rotation
         self.counts, self.parameters = _start(self.directions, (loadings @ rotation) ** 2, weights)
@@ -71,9 +69,7 @@ class DualAscent:
         in_cluster = difference > splits.up_multiplier
         in_down = weights[:, None] * (difference > in_cluster * (splits.down_multiplier + splits.up_multiplier))
         in_up = weights[:, None] - in_down
-        up_weight = (
-            (in_up * in_cluster).sum(axis=0) * (splits.up_multiplier > 0) / (self.counts + 1)
-        )  # of the up branch
+        up_weight = (in_up * in_cluster).sum(axis=0) * (splits.up_multiplier > 0) / (self.counts + 1)
         return np.vstack(
             [
                 2 * ((self.directions - self.prior @ splits.down) * (1 - up_weight) - whitened.T @ (in_down * down)),
@@ -98,12 +94,10 @@ def _start(directions: np.ndarray, sensitivities: np.ndarray, weights: np.ndarra
     cluster, width = sensitivities.argmax(axis=1), len(directions)
     relaxed_counts = np.bincount(cluster, weights, width) + 1e-9
     cluster_sensitivity = np.bincount(cluster, weights * sensitivities.max(axis=1), width)
-    fraction = cluster_sensitivity / (
-        (directions**2).sum(axis=0) + 1e-300
-    )  # of the direction's precision, from its cluster
+    # The fraction of each direction's precision that comes from its cluster.
+    fraction = cluster_sensitivity / ((directions**2).sum(axis=0) + 1e-300)
     counts = np.floor(relaxed_counts)
     down, up = (1 / (1 + _FIRST_SPLIT * fraction * (picks / relaxed_counts - 1)) for picks in (counts, counts + 1))
-    down_multiplier = (
-        (down**2 - (counts > 0)) * cluster_sensitivity / relaxed_counts
-    )  # an empty cluster can take any multiplier
+    # An empty cluster can take any multiplier.
+    down_multiplier = (down**2 - (counts > 0)) * cluster_sensitivity / relaxed_counts
     return counts, np.vstack([directions * down, directions * up, np.maximum(down_multiplier, 0)])

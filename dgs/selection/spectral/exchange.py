@@ -94,9 +94,8 @@ class Design:
         best_seen, current = self, self.copy()
         unit = np.max(self.forms[0] / (self.pool.noise + self.forms[1]))  # what one more pick would gain
         for temperature in unit * np.geomspace(_HOT, _COLD, passes):
-            gumbel_noise = random.gumbel(
-                size=2 * len(self.pool)
-            )  # the argmax with it is a draw in proportion to e^(gain/T)
+            # With Gumbel noise, the argmax is a draw in proportion to e^(gain/T).
+            gumbel_noise = random.gumbel(size=2 * len(self.pool))
             for index in random.permutation(current.indices).tolist():
                 current._swap(index, temperature * gumbel_noise[random.integers(len(self.pool)) :][: len(self.pool)])
             current.refresh()
@@ -118,9 +117,8 @@ class Design:
         for start in range(0, len(self.indices), 32):
             indices = self.indices[start : start + 32]
             v = self.posterior.matvec(pool.u[indices].T)
-            downdate_variance = np.maximum(pool.noise[indices] - variance[indices], 1e-12 * pool.noise[indices])[
-                :, None
-            ]
+            noise = pool.noise[indices, None]
+            downdate_variance = np.maximum(noise - variance[indices, None], 1e-12 * noise)
             p, q = v.T @ pool.u.T, self.posterior.matvec(self.posterior.apply_weighting(v)).T @ pool.u.T
             loss, scaled = numerator[indices, None] / downdate_variance, p / downdate_variance
             gains = (numerator + scaled * (2 * q + p * loss)) / (np.abs(pool.noise + variance) + scaled * p)
@@ -132,9 +130,7 @@ class Design:
     def _swap(self, index: int, gumbel_noise: np.ndarray | None = None) -> None:
         u, noise = self.pool.u[index], self.pool.noise[index]
         update = RankOneUpdate.of(self.posterior, u, -noise)
-        if (
-            update.innovation_variance > -1e-13 * noise
-        ):  # the reading is so exact that taking it back would leave no digits
+        if update.innovation_variance > -1e-13 * noise:  # so exact a reading that its downdate would leave no digits
             return
         others = self.indices.copy()
         others.remove(index)

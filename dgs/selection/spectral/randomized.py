@@ -64,9 +64,9 @@ def _best_in_block(
         change = state[CoefficientPosterior].update(change.u[0], change.noise[0])
     state.put(change)
     indices = np.flatnonzero(feasibility.mask(block))
-    drawn = generator(seed, "share", step, block.index).choice(
+    subset = generator(seed, "share", step, block.index).choice(
         indices, sample_sizes[block.index], replace=False, shuffle=False
     )
-    drawn.sort()
-    parts = (candidates_of(block)[drawn[rows]] for rows in chunks(len(drawn), block.u.shape[1], floats=2**17))
+    subset.sort()
+    parts = (candidates_of(block)[subset[rows]] for rows in chunks(len(subset), block.u.shape[1], floats=2**17))
     return global_argmax([block_argmax(part, part.scores(limits, *change.quadratic_forms(part.u))) for part in parts])

@@ -39,8 +39,8 @@ class Relaxation:
         """The linear maximisation oracle: no allowed set from the pool has a larger sum of `values`."""
         top = values[self.limits.top_allowed(values, pool.group, self.taken, self.count)].sum()
         if self.limits.budgeted:
-            indices, shares = self.limits.fractional_knapsack(values, pool.cost, self.remaining_budget)
-            top = min(top, values[indices] @ shares)
+            indices, fractions = self.limits.fractional_knapsack(values, pool.cost, self.remaining_budget)
+            top = min(top, values[indices] @ fractions)
         return float(top)
 
     def soft_maximum(self, pool: Candidates, values: np.ndarray, temperature: float) -> np.ndarray:

@@ -15,7 +15,7 @@ _SOLVED = 0.01  # the duality gap, as a fraction of the relaxed error
 
 
 def relaxation(problem: Problem, m: int) -> np.ndarray:
-    """The weights live on a pool of nodes. Each pass over U measures the duality gap, and widens the pool."""
+    """Only a pool of nodes has weights. Each pass over U measures the duality gap, and widens the pool."""
     if m == len(problem.required):
         return problem.required.rows
     size, solver = pool_size(m), Relaxation(problem, m, by_cost=problem.limits.budgeted)

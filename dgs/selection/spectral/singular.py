@@ -18,9 +18,8 @@ def singular_value(problem: Problem, m: int) -> np.ndarray:
     for feasibility in rounds:
         _, values, directions = np.linalg.svd(u, full_matrices=False)
         nonzero = np.flatnonzero(values > RANK_TOLERANCE * values.max(initial=0))[::-1]
-        if (
-            found := problem.best_feasible(feasibility, _smallest_after, values[nonzero] ** 2, directions[nonzero])
-        ) is None:
+        found = problem.best_feasible(feasibility, _smallest_after, values[nonzero] ** 2, directions[nonzero])
+        if found is None:
             break
         rounds.take(found[1])
         u = np.vstack([u, found[1].u])
