@@ -1,9 +1,15 @@
 import shlex
+import signal
 from dataclasses import dataclass
 
 import pytest
 
 from dgs.cli.main import main
+
+
+def pytest_configure():
+    # A shell starts `pytest &` with SIGINT ignored. Children inherit that, but they do not inherit a handler.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @dataclass

@@ -11,14 +11,14 @@ from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.parallel import machine
 from dgs.parallel.communicator import Result, WorkerGroup, WorkerLost
-from dgs.parallel.threads import ThreadGroup, usable_cores
+from dgs.parallel.threads import ThreadGroup
 
-_RESTARTS = 5
+_MAX_LOSSES = 6  # in a row, with no progress between them
 
 
 @dataclass(frozen=True)
 class Capacity:
-    """What one member has to work with. Memory is in bytes."""
+    """What one process has to work with. Memory is in bytes."""
 
     threads: int
     limit: int
@@ -26,7 +26,7 @@ class Capacity:
 
 
 class Backend(ABC):
-    """A source of teams."""
+    """A source of worker groups."""
 
     distributed: bool
     description: str
@@ -36,7 +36,7 @@ class Backend(ABC):
 
     @abstractmethod
     def capacity(self) -> list[Capacity]:
-        """One entry for each member that a new team would have."""
+        """One entry for each process of the group that is open, or else of a new one."""
 
     @abstractmethod
     def _new_group(self) -> WorkerGroup: ...
@@ -47,33 +47,25 @@ class Backend(ABC):
         return worker_group
 
     def run(self, job: Callable[[WorkerGroup], Result], keep: bool = False) -> Result:
-        """`job(team)`, begun again on a new team, perhaps of another size, whenever a member is lost.
+        """`job(workers)`, begun again whenever a worker is lost, on all the workers that there are by then.
 
-        With `keep`, the team that succeeded stays open until it or this back end is closed, or nothing refers to it.
+        It gives up after several losses between which the job never called `workers.mark_progress`.
+        With `keep`, the group that succeeded stays open until it or this back end is closed, or nothing refers to it.
         """
-        for _ in range(_RESTARTS):
+        losses = 0
+        while True:
+            workers = None
             try:
-                return self._attempt(job, keep)
+                workers = self.new_group()
+                return _attempt(job, workers, keep)
             except WorkerLost as loss:
-                progress(f"{loss}; carrying on with a new team of workers")
-        try:
-            return self._attempt(job, keep)
-        except WorkerLost as loss:
-            raise RunError(
-                f"{loss}. Giving up after {_RESTARTS + 1} losses: see the workers' logs for the cause. "
-                "If they ran out of memory, use more workers or a smaller -k."
-            ) from loss
-
-    def _attempt(self, job: Callable[[WorkerGroup], Result], keep: bool) -> Result:
-        worker_group = self.new_group()
-        try:
-            result = job(worker_group)
-        except BaseException:
-            worker_group.close()
-            raise
-        if not keep:
-            worker_group.close()
-        return result
+                losses = 1 if workers is not None and workers.progressed else losses + 1
+                if losses == _MAX_LOSSES:
+                    raise RunError(
+                        f"{loss}. Giving up after {losses} losses without progress: see the workers' logs for the "
+                        "cause. If they ran out of memory, use more workers or a smaller `k`."
+                    ) from loss
+                progress(f"{loss}; carrying on with a new group of workers")
 
     def close(self) -> None:
         for worker_group in list(self._groups):
@@ -86,12 +78,23 @@ class Backend(ABC):
         self.close()
 
 
+def _attempt(job: Callable[[WorkerGroup], Result], workers: WorkerGroup, keep: bool) -> Result:
+    try:
+        result = job(workers)
+    except BaseException:
+        workers.close()
+        raise
+    if not keep:
+        workers.close()
+    return result
+
+
 class ThreadBackend(Backend):
     distributed = False
 
     def __init__(self, threads: int | None = None, memory_limit: int | None = None) -> None:
         super().__init__()
-        self._threads = threads or usable_cores()
+        self._threads = threads or machine.usable_cores()
         self._memory_limit = memory_limit
         self.description = f"in process, {self._threads} thread{'s' * (self._threads != 1)}"
 
@@ -112,27 +115,39 @@ def open_backend(
     scheduler_file: str | os.PathLike[str] | None = None,
 ) -> Backend:
     """In process, unless a cluster is named. `threads` and `memory_limit` are for each process that we start."""
-    places = {"client=": client, "--workers": workers, "--scheduler": scheduler, "--scheduler-file": scheduler_file}
-    chosen = [name for name, value in places.items() if value is not None]
+    targets = {"client": client, "workers": workers, "scheduler": scheduler, "scheduler_file": scheduler_file}
+    chosen = [f"`{name}`" for name, value in targets.items() if value is not None]
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} each say where to run: give only one of them")
-    for flag, count in (("--workers", workers), ("--threads", threads)):
+    for name, count in (("workers", workers), ("threads", threads)):
         if count is not None and (not hasattr(count, "__index__") or count < 1):
-            raise InputError(f"{flag} must be a whole number of at least 1, not {count!r}")
+            raise InputError(f"`{name}` must be a whole number of at least 1, not {count!r}")
     limit = None if memory_limit is None else _parse_size(memory_limit)
     if not chosen:
         return ThreadBackend(threads, limit)
     if workers is not None:
-        from dgs.parallel.local import LocalBackend
-
-        return LocalBackend(workers, threads, limit)
+        return _local_backend(workers, threads, limit)
     if threads is not None or limit is not None:
         raise InputError(
-            f"--threads and --memory-limit do not apply with {chosen[0]}: set them where the workers are started"
+            f"`threads` and `memory_limit` do not apply with {chosen[0]}: set them where the workers are started"
         )
     from dgs.parallel.cluster import DaskBackend
 
     return DaskBackend(client) if client is not None else DaskBackend.connect(scheduler, scheduler_file)
+
+
+def _local_backend(workers: int, threads: int | None, limit: int | None) -> Backend:
+    from dgs.parallel.local_cluster import ClusterProcess
+
+    threads = threads or max(1, machine.usable_cores() // workers)
+    cluster = ClusterProcess(workers, threads, limit or machine.memory_limit() // workers, enforced=limit is not None)
+    try:
+        from dgs.parallel.local import LocalBackend  # importing Dask overlaps with the cluster's start
+
+        return LocalBackend(cluster)
+    except BaseException:
+        cluster.close()
+        raise
 
 
 def _parse_size(size: int | str) -> int:
@@ -143,4 +158,4 @@ def _parse_size(size: int | str) -> int:
             return parsed
     except (ValueError, OverflowError):
         pass
-    raise InputError(f"--memory-limit must be a size with its unit, such as 4GiB, not {size!r}")
+    raise InputError(f"`memory_limit` must be a size with its unit, such as 4GiB, not {size!r}")

@@ -1,9 +1,13 @@
-"""One BLAS thread for each of our threads: BLAS rounds differently on more, and its pool would fight ours."""
+"""One BLAS thread for each of our threads: BLAS rounds differently on more, and its pool would fight ours.
+
+Some libraries keep one limit for the process (OpenBLAS on pthreads), others one for each thread (MKL, and OpenBLAS on
+OpenMP). Both kinds are set, and both restored.
+"""
 
 import functools
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,13 +23,25 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def limit_this_thread() -> AbstractContextManager[object]:
+    """Takes effect at once, and is undone by leaving the context."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit is process-wide, so it is counted: it lifts when the last concurrent user leaves."""
+    """Limit BLAS in the calling thread, whatever other threads enter and leave meanwhile."""
+    with _process_wide_limit(), limit_this_thread():
+        yield
+
+
+@contextmanager
+def _process_wide_limit() -> Iterator[None]:
+    """Held from the first user to the last. A thread of its own sets it, so no user's per-thread limit changes."""
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _in_new_thread(lambda: _limit.enter_context(limit_this_thread()))
         _users += 1
     try:
         yield
@@ -33,4 +49,10 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                _in_new_thread(_limit.close)
+
+
+def _in_new_thread(function: Callable[[], object]) -> None:
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()

@@ -18,6 +18,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from dgs.core.errors import RunError
+from dgs.parallel.blas import limit_this_thread
 from dgs.parallel.machine import peak_memory
 from dgs.parallel.state import TypedState
 
@@ -55,7 +56,7 @@ class Communicator(ABC):
         self.size = size
         self.threads = threads
         self.state = TypedState()
-        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="dgs")
+        self._pool = ThreadPoolExecutor(threads, thread_name_prefix="dgs", initializer=limit_this_thread)
         # The subtree of a rank is the run of ranks that starts with it, as long as its lowest set bit.
         self._parent = rank & (rank - 1)
         subtree = min(rank & -rank or size, size - rank)
@@ -129,7 +130,7 @@ class Communicator(ABC):
         return [received.get(rank) for rank in range(self.size)]
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Apply `function` to each item on this member's threads. It must not call `map` or a collective."""
+        """Apply `function` to each item on this rank's threads. It must not call `map` or a collective."""
         items = list(items)
         if self.threads == 1 or len(items) < 2:
             return [function(item) for item in items]
@@ -190,28 +191,28 @@ def _sources_of(targets_by_rank: list[list[int]]) -> list[list[int]]:
 
 
 class WorkerGroup(ABC):
-    """The driver's handle on the members."""
+    """The driver's handle on the processes of a job."""
 
     size: int
-    lost = False  # the members' state is gone, and every call raises `WorkerLost`
+    lost = False  # the workers' state is gone, and every call raises `WorkerLost`
     progressed = False
     calls = 0
     bytes_sent = 0
 
     @abstractmethod
     def run_each(self, function: Callable[..., Result], arguments: Sequence[tuple[Any, ...]]) -> list[Result]:
-        """Call `function(member, *arguments[member.rank])` on every member, with one BLAS thread in each thread.
+        """Call `function(comm, *arguments[comm.rank])` on every rank, with one BLAS thread in each thread.
 
-        `function` is a module-level function. Results come in rank order. If a member raises, the others are
+        `function` is a module-level function. Results come in rank order. If a rank raises, the others are
         released from their collectives and the error of the lowest such rank is raised here.
         """
 
     @abstractmethod
     def close(self) -> None:
-        """Free the members' state. Closing twice is harmless."""
+        """Free the workers' state. Closing twice is harmless."""
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
-        """`run_each` with the same arguments for every member."""
+        """`run_each` with the same arguments for every rank."""
         return self.run_each(function, [arguments] * self.size)
 
     def mark_progress(self) -> None:

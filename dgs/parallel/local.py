@@ -1,108 +1,71 @@
-"""A Dask cluster on this machine, on loopback, for `--workers`.
-
-The workers are plain child processes, not Dask's nannies. So a user's script needs no `__main__` guard, Ctrl-C reaches
-only the driver, and the driver's environment stays as it was.
-"""
+"""The back end for `workers=`: a Dask cluster on this machine, which lasts as long as the back end."""
 
 import contextlib
-import logging
-import os
-import subprocess
-import sys
-import weakref
+import time
+from typing import Any
 
-import dask
+import psutil
 from dask.utils import format_bytes
-from distributed import LocalCluster
-from distributed.utils import silence_logging_cmgr
+from distributed import Client
 
 from dgs.core.errors import RunError
-from dgs.parallel import machine
-from dgs.parallel.cluster import DaskBackend, Workers
-from dgs.parallel.owner import OwnClient
-from dgs.parallel.threads import usable_cores
-from dgs.parallel.worker import OVER_LIMIT, SETTINGS
+from dgs.parallel.client import countdown, on_loop
+from dgs.parallel.cluster import DaskBackend, Workers, connect_client, read_address
+from dgs.parallel.communicator import WorkerGroup
+from dgs.parallel.local_cluster import ClusterProcess
 
 _START_SECONDS = 300
 
 
 class LocalBackend(DaskBackend):
-    def __init__(self, workers: int, threads: int | None, memory_limit: int | None) -> None:
-        self._memory_limit = memory_limit
-        self._threads = threads or max(1, usable_cores() // workers)
-        self._share = memory_limit or machine.memory_limit() // workers
-        self._resources = contextlib.ExitStack()
-        self._processes: list[subprocess.Popen[bytes]] = []
-        try:
-            # The cluster's own silence ends before its last complaints about the workers that we kill.
-            self._resources.enter_context(silence_logging_cmgr(logging.CRITICAL))
-            with dask.config.set(SETTINGS):
-                cluster = LocalCluster(
-                    n_workers=0,
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs={"dashboard": False},
-                    silence_logs=False,
-                )
-                self._resources.enter_context(cluster)
-                self._resources.callback(_stop, self._processes)
-                self._processes += [self._start(cluster.scheduler_address) for _ in range(workers)]
-                super().__init__(self._resources.enter_context(OwnClient(cluster, set_as_default=False)))
-        except BaseException:
-            self._resources.close()
-            raise
-        self._expected = workers
-        weakref.finalize(self, _stop, self._processes)
+    def __init__(self, cluster: ClusterProcess) -> None:
+        self._cluster = cluster
+        super().__init__(self._connect(), owns_client=True)
+        self._expected, _, self._memory, _ = cluster.settings
 
     def close(self) -> None:
         try:
             super().close()
         finally:
-            self._resources.close()
+            self._cluster.close()
 
-    def _start(self, scheduler: str) -> subprocess.Popen[bytes]:
-        arguments = [scheduler, self._threads, self._share, self._memory_limit or 0]
-        return subprocess.Popen(
-            [sys.executable, "-P", "-m", "dgs.parallel.worker", *map(str, arguments)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            process_group=0 if os.name == "posix" else None,
-        )
+    def _connect(self) -> Client:
+        deadline = time.monotonic() + _START_SECONDS
+        while not self._cluster.scheduler_file.exists() and time.monotonic() < deadline:
+            self._check_cluster()
+            time.sleep(0.01)
+        return connect_client(read_address(self._cluster.scheduler_file))
 
-    def _patience(self) -> float:
+    def _new_group(self) -> WorkerGroup:
+        for address in list(self._frozen):
+            with contextlib.suppress(OSError, KeyError):  # it has gone already
+                on_loop(self._client, self._kill(address), countdown(5))
+        return super()._new_group()
+
+    async def _kill(self, address: str) -> None:
+        """Its nanny then replaces it."""
+
+        def kill(dask_worker: Any) -> None:
+            psutil.Process(dask_worker.pid).kill()
+
+        if address in (await self._client.scheduler.identity(n_workers=-1))["workers"]:
+            await self._client.run(kill, workers=[address], nanny=True, on_error="ignore")
+
+    def _workers_timeout(self) -> float:
         return _START_SECONDS
 
     def _await_stragglers(self, workers: Workers) -> Workers:
         return workers
 
-    def _usable_workers(self) -> Workers:
-        """Dead and frozen workers are replaced on the way. A worker's name is its process id."""
-        workers = self._workers()
-        frozen = [workers[address]["name"] for address in self._silent if address in workers]
-        for index, process in enumerate(self._processes):
-            if process.pid in frozen or process.poll() is not None:
-                _stop([process])
-                self._processes[index] = self._start(self._address)
-                self._explain_exit(process.returncode)
-        alive = [process.pid for process in self._processes]
-        return {address: worker for address, worker in super()._usable_workers().items() if worker["name"] in alive}
+    def _workers(self) -> Workers:
+        self._check_cluster()
+        return super()._workers()
 
-    def _explain_exit(self, status: int) -> None:
-        """A signal may not come again. Any other exit would."""
-        if status == OVER_LIMIT:
+    def _check_cluster(self) -> None:
+        if self._cluster.went_over_limit:
             raise RunError(
-                f"a worker went over its --memory-limit of {format_bytes(self._share)}: "
-                "raise it, or use more workers or a smaller -k"
+                f"a worker went over its `memory_limit` of {format_bytes(self._memory)}: "
+                "raise it, or use more workers or a smaller `k`"
             )
-        if status > 0:
-            raise RunError(f"a worker process ended with status {status}")
-
-
-def _stop(processes: list[subprocess.Popen[bytes]]) -> None:
-    """The workers have nothing to save."""
-    for process in processes:
-        process.kill()
-    for process in processes:
-        with process:  # closes its pipe and waits
-            pass
+        if (status := self._cluster.exit_status) is not None:
+            raise RunError(f"the process of the local cluster ended with status {status}: run the same command again")

@@ -1,125 +1,117 @@
-"""A member in a worker process: it takes calls from the driver and talks straight to its peers."""
+"""The long-running task that a job keeps on each Dask worker. It holds that worker's blocks, and answers calls.
+
+Since it is a task, Dask knows that the worker is in use, and cancels it when the driver goes.
+"""
 
 import contextlib
-import enum
 import pickle
-import socket
 import time
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from distributed import Status, get_worker
+
 from dgs.core.errors import DgsError, RunError
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.communicator import Communicator, Item, Result, WorkerLost
 from dgs.parallel.machine import release_freed_memory
-from dgs.parallel.wire import Link, Switchboard, encode
+from dgs.parallel.mailbox import Cancelled, Mailbox
+from dgs.parallel.messages import DRIVER, Kind, Message
 
 _LONG_CALL_SECONDS = 1
 
 
-class Reply(enum.IntEnum):
-    """The tags of messages to the driver."""
-
-    PROGRESS = 0
-    RESULT = 1
-    ERROR = 2
-    RELEASED = 3  # from a collective, because a peer failed
+class _CollectiveAborted(BaseException):
+    """A rank that this one waits for has left the call early."""
 
 
-class _Released(BaseException):
-    """A peer failed."""
+def serve(job: str, key: Any) -> None:
+    """The body of the task `key`. The driver's first message gives it its rank, its threads and the group."""
+    worker = get_worker()
+    task = worker.state.tasks[key]
+
+    def is_cancelled() -> bool:
+        closing = worker.status in (Status.closing, Status.closed, Status.failed)
+        return closing or task.state not in ("executing", "long-running")
+
+    with contextlib.suppress(Cancelled), contextlib.closing(Mailbox(worker, job, is_cancelled)) as mailbox:
+        rank, threads, addresses = _next_request(mailbox).take_value()
+        with contextlib.closing(PeerCommunicator(rank, threads, addresses, mailbox)) as comm:
+            comm.serve()
 
 
-class _Dismissed(BaseException):
-    """The driver has gone, or closed the team."""
+def _next_request(mailbox: Mailbox) -> Message:
+    request = mailbox.receive(DRIVER)
+    mailbox.check_cancelled()
+    return request
 
 
 class PeerCommunicator(Communicator):
-    """Calls are numbered. To its peers a member sends one message for each exchange, tagged with the call's number,
-    and the negated number if it leaves the call early. What a failed call left behind is known by its tag."""
+    """A rank that fails in a call tells the others, so that none waits for it, and the group stays usable."""
 
-    def __init__(
-        self, rank: int, threads: int, name: str, connections: Sequence[socket.socket], wanted: Callable[[], bool]
-    ) -> None:
-        """`connections[r]` leads to member r, and this member's own entry to the driver."""
-        super().__init__(rank, len(connections), threads)
-        self._name = name
-        self._wanted = wanted
-        self._links = [Link(connection) for connection in connections]
-        self._driver = self._links[rank]
-        self._peers = {peer: link for peer, link in enumerate(self._links) if peer != rank}
-        self._switchboard = Switchboard(self._links, self._check_wanted)
+    def __init__(self, rank: int, threads: int, addresses: list[str], mailbox: Mailbox) -> None:
+        super().__init__(rank, len(addresses), threads)
+        self._addresses = addresses
+        self._mailbox = mailbox
         self._call = 0
 
     def serve(self) -> None:
-        """Answer calls until dismissed."""
-        with contextlib.suppress(_Dismissed):
-            while True:
-                self._wait(lambda: self._driver.inbox)
-                start = time.monotonic()
-                self._driver.send(self._answer())
-                if time.monotonic() - start > _LONG_CALL_SECONDS:
-                    release_freed_memory()
-
-    def _sendrecv(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
-        for peer, value in outgoing.items():
-            self._peers[peer].send(encode(self._call, value))
-        self._wait(lambda: self._exchanged(outgoing, sources))
-        return [self._peers[peer].inbox.popleft().decode() for peer in sources]
+        """Answer calls until cancelled."""
+        self._send({DRIVER: Message.of(Kind.VALUE)})
+        while True:
+            request = _next_request(self._mailbox)
+            start = time.monotonic()
+            self._send({DRIVER: self._answer(request)})
+            if time.monotonic() - start > _LONG_CALL_SECONDS:
+                release_freed_memory()
 
     def progress(self, message: str) -> None:
         if self.rank == 0:
-            self._driver.send(encode(Reply.PROGRESS, message))
+            self._send({DRIVER: Message.of(Kind.PROGRESS, message)})
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        def while_wanted(item: Item) -> Result:
-            self._check_wanted()
+        def unless_cancelled(item: Item) -> Result:
+            self._mailbox.check_cancelled()
             return function(item)
 
-        return super().map(while_wanted, items)
+        return super().map(unless_cancelled, items)
 
     def close(self) -> None:
         super().close()
-        del self._switchboard, self._links, self._peers  # with any messages that they hold
         release_freed_memory()
 
-    @property
-    def bytes_sent(self) -> int:  # type: ignore[override]
-        return sum(link.bytes_sent for link in self._links)
+    def _sendrecv(self, outgoing: Mapping[int, Any], sources: Sequence[int]) -> list[Any]:
+        for source in sources:
+            self._mailbox.subscribe(source, self._addresses[source], self.rank)
+        # Copied, so that the caller may change its arrays while they travel. A value for many is pickled once.
+        distinct = {id(value): value for value in outgoing.values()}
+        pickled = {key: Message.of(Kind.VALUE, value, self._call).copy() for key, value in distinct.items()}
+        received = self._send({target: pickled[id(value)] for target, value in outgoing.items()}, sources)
+        del pickled
+        if received and (last := received[-1]).kind != Kind.VALUE:
+            if last.kind == Kind.ABORTED:
+                raise _CollectiveAborted
+            here, there = self._addresses[self.rank], self._addresses[sources[len(received) - 1]]
+            raise WorkerLost(f"worker {here} has no connection to worker {there} ({last.take_value()})")
+        return [message.take_value() for message in received]
 
-    def _answer(self) -> list[memoryview]:
-        self._call += 1
+    def _send(self, outgoing: Mapping[int, Message], sources: Sequence[int] = ()) -> list[Message]:
+        self.bytes_sent += sum(message.nbytes for message in outgoing.values())
+        return self._mailbox.exchange(outgoing, sources, self._call)
+
+    def _answer(self, request: Message) -> Message:
+        self._call = request.call
         try:
-            function, arguments = self._driver.inbox.popleft().decode()
+            function, arguments = request.take_value()
             with single_threaded_blas():
-                return encode(Reply.RESULT, function(self, *arguments))
-        except _Released:
-            reply = encode(Reply.RELEASED, None)
+                return Message.of(Kind.VALUE, function(self, *arguments))
+        except _CollectiveAborted:
+            reply = Message.of(Kind.ABORTED)
         except Exception as error:
-            reply = encode(Reply.ERROR, _for_driver(error, self._name))
-        for link in self._peers.values():
-            link.send(encode(-self._call, None))
+            reply = Message.of(Kind.ERROR, _for_driver(error, self._addresses[self.rank]))
+        self._send({rank: Message.of(Kind.ABORTED, call=self._call) for rank in range(self.size) if rank != self.rank})
         return reply
-
-    def _exchanged(self, targets: Iterable[int], sources: Sequence[int]) -> bool:
-        for link in self._peers.values():
-            while link.inbox and abs(link.inbox[0].tag) < self._call:
-                link.inbox.popleft()
-            if link.broken:
-                raise WorkerLost(f"worker {self._name} lost its connection to another worker")
-        if any(self._peers[peer].inbox and self._peers[peer].inbox[0].tag < 0 for peer in sources):
-            raise _Released
-        sent = not any(self._peers[peer].outbox for peer in targets)
-        return sent and all(self._peers[peer].inbox for peer in sources)
-
-    def _wait(self, done: Callable[[], object]) -> None:
-        self._switchboard.wait(lambda: self._driver.broken or done())
-        self._check_wanted()
-
-    def _check_wanted(self) -> None:
-        if self._driver.broken or not self._wanted():
-            raise _Dismissed
 
 
 def _for_driver(error: Exception, worker: str) -> Exception:

@@ -1,16 +1,12 @@
-"""The in-process back end: one member, with a thread for each core."""
+"""The in-process back end: a group of one process, with a thread for each core."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dgs.core.progress import progress
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.communicator import Communicator, Result, WorkerGroup
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from dgs.parallel.machine import usable_cores
 
 
 class _SerialCommunicator(Communicator):

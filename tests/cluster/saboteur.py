@@ -28,7 +28,7 @@ def dask_setup(worker):
                 open(marker, "x").close()
             except FileExistsError:
                 return
-            os.kill(os.getpid() if victim == "worker" else os.getppid(), number)
+            os.kill(os.getpid() if victim == "worker" else os.getsid(0), number)
             if victim == "driver":
                 threading.Event().wait(2)  # the job must not slip past this point meanwhile
 

@@ -35,7 +35,7 @@ def disturb(graph, run, point, number, victim, status):
 @pytest.mark.parametrize("point", [READING, SOLVING, SELECTING, WRITING], ids=lambda point: point[0])
 def test_a_killed_worker_costs_only_time(graph, undisturbed, run, point):
     told = disturb(graph, run, point, SIGKILL, "worker", status=0)
-    assert told.count("carrying on with a new team") == 1
+    assert told.count("carrying on with a new group") == 1
     assert (RESUMED in told) == (point == SELECTING)
     for name in ("samples.parquet", "basis"):
         assert pq.read_table(run / name).equals(pq.read_table(undisturbed / name))

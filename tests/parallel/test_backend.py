@@ -28,9 +28,9 @@ def test_capacity_in_process():
     ("settings", "message"),
     [
         ({"workers": 2, "scheduler_file": "cluster.json"}, "only one"),
-        ({"workers": 0}, "--workers"),
-        ({"workers": 1.5}, "--workers"),
-        ({"threads": -1}, "--threads"),
+        ({"workers": 0}, "`workers`"),
+        ({"workers": 1.5}, "`workers`"),
+        ({"threads": -1}, "`threads`"),
         ({"memory_limit": "lots"}, "4GiB"),
         ({"memory_limit": "4"}, "4GiB"),
         ({"scheduler_file": "cluster.json", "threads": 2}, "where the workers are started"),
@@ -43,19 +43,19 @@ def test_bad_settings_are_refused(settings, message):
         open_backend(**settings)
 
 
-def test_restarts_are_bounded_and_use_new_teams():
-    teams = []
+def test_restarts_are_bounded_and_use_new_groups():
+    groups = []
 
     def job(workers):
-        teams.append(workers)
+        groups.append(workers)
         raise WorkerLost("worker 3 was lost")
 
     with pytest.raises(RunError, match="worker 3 was lost. Giving up after 6"):
         open_backend().run(job)
-    assert len(set(teams)) == 6
+    assert len(set(groups)) == 6
 
 
-def test_a_team_outlives_its_job_only_when_kept():
+def test_a_group_outlives_its_job_only_when_kept():
     def job(workers):
         workers.run(calls.keep, 7)
         return workers

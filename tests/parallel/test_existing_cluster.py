@@ -1,4 +1,4 @@
-"""Teams on clusters that somebody else started."""
+"""Groups on clusters that somebody else started."""
 
 import gc
 import signal
@@ -57,7 +57,7 @@ def test_two_jobs_share_the_workers_with_other_tasks(client):
         assert client.submit(abs, -1).result() == 1
 
 
-def test_a_forgotten_team_frees_its_workers(client):
+def test_a_forgotten_group_frees_its_workers(client):
     backend = open_backend(client=client)
     backend.new_group().run(calls.keep, 1)
     gc.collect()
@@ -70,9 +70,9 @@ def test_a_killed_driver_leaves_nothing(cluster, client):
         "from dgs.parallel.backend import open_backend\n"
         "from tests.parallel import calls\n"
         f"client = distributed.Client({cluster.address!r}, direct_to_workers={client.direct_to_workers})\n"
-        "team = open_backend(client=client).new_group()\n"
+        "workers = open_backend(client=client).new_group()\n"
         "logging.basicConfig(level='INFO', format='%(message)s')\n"
-        "team.run(calls.exchange_for_ever)\n"
+        "workers.run(calls.exchange_for_ever)\n"
     )
     with running([sys.executable, "-c", script], stderr=subprocess.PIPE) as driver:
         assert driver.stderr.readline() == "started\n"
@@ -112,11 +112,9 @@ def test_an_adaptive_cluster_starts_a_worker_and_keeps_it_until_the_job_ends():
 
 
 def test_no_workers_then_another_version_then_no_scheduler(tmp_path):
-    package = tmp_path / "old" / "dgs" / "core"
+    package = tmp_path / "old" / "dgs"
     package.mkdir(parents=True)
-    (package.parent / "__init__.py").touch()
-    (package / "__init__.py").touch()
-    (package / "version.py").write_text("VERSION = '0.0.1'")
+    (package / "__init__.py").write_text("__version__ = '0.0.1'")
     with Cluster(tmp_path) as cluster, open_backend(scheduler=cluster.address) as backend:
         with dask.config.set({"dgs.timeouts.workers": "0.2s"}), pytest.raises(RunError, match="has no workers"):
             backend.new_group()

@@ -1,4 +1,4 @@
-"""Teams on the worker processes of `--workers`."""
+"""Groups on the worker processes of `--workers`."""
 
 import errno
 import logging
@@ -30,7 +30,7 @@ def workers(backend):
         yield workers
 
 
-def test_members_are_separate_processes_that_reach_each_other(backend, workers):
+def test_workers_are_separate_processes_that_reach_each_other(backend, workers):
     assert len({os.getpid(), *workers.run(calls.process_id)}) == 4
     assert workers.run(calls.greet) == calls.greetings(3)
     assert [(each.threads, each.limit) for each in backend.capacity()] == [(2, 2**31)] * 3
@@ -71,7 +71,7 @@ def fail_strangely(comm):
         ({1: OSError(errno.ENOSPC, "No space left on device", "part-1")}, RunError, "disk is full.*part-1"),
     ],
 )
-def test_an_error_releases_the_peers_and_leaves_the_team_usable(workers, errors, kind, message):
+def test_an_error_releases_the_peers_and_leaves_the_group_usable(workers, errors, kind, message):
     with pytest.raises(kind, match=message):
         workers.run(calls.fail, errors)
     assert workers.run(calls.greet) == calls.greetings(3)
@@ -90,7 +90,7 @@ def test_progress_arrives_while_the_call_runs(workers, tmp_path, caplog):
     assert caplog.messages == ["from 0"]
 
 
-def test_a_team_that_lost_a_member_says_so(workers):
+def test_a_group_that_lost_a_worker_says_so(workers):
     with pytest.raises(WorkerLost):
         calls.kill(workers)
     assert workers.lost
@@ -114,7 +114,10 @@ def test_a_killed_or_frozen_worker_is_replaced(backend, number):
 
 
 def test_a_worker_over_its_memory_limit_ends_the_job():
-    with open_backend(workers=1, memory_limit="400MiB") as backend, pytest.raises(RunError, match="--memory-limit"):
+    with (
+        open_backend(workers=1, memory_limit="400MiB") as backend,
+        pytest.raises(RunError, match="`memory_limit` of 400"),
+    ):
         backend.run(lambda workers: workers.run(calls.hoard, 2**29))
 
 
@@ -130,14 +133,14 @@ def test_workers_end_quietly_with_their_driver(number, tmp_path):
         "logging.getLogger('dgs').setLevel('INFO')\n"
         "try:\n"
         "    with open_backend(workers=2) as backend:\n"
-        "        backend.run(lambda team: team.run(calls.exchange_for_ever))\n"
+        "        backend.run(lambda workers: workers.run(calls.exchange_for_ever))\n"
         "except KeyboardInterrupt:\n"
         "    pass\n"
     )
     with running([sys.executable, script], stderr=subprocess.PIPE) as driver:
         assert driver.stderr.readline() == "started\n"
         children = psutil.Process(driver.pid).children(recursive=True)
-        assert len(children) == 2
+        assert len(children) >= 3
         os.killpg(driver.pid, number)
         eventually(lambda: all(map(has_ended, children)))
         assert driver.stderr.read() == ""
