@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Options, Repeated, flag
 from dgs.api.results import Run, open_run
+from dgs.api.unused import warn_of_unused_reading
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource
 from dgs.io.graphs import open_graph
@@ -41,14 +42,14 @@ def source(graph: Any, options: Options) -> Source:
         graph = open_run(graph)
     if isinstance(graph, Run):
         _check_same_basis(graph._record, options)
-        options.warn_unused(("header", "delimiter"), "a run is not read as text")
-        if not options.given.keys() & {"history", "noise", "cost", "groups", "importance"}:
-            options.warn_unused(("decimal",), "no text table is read")
+        warn_of_unused_reading(options, None)
         return RunSource(graph._record, graph._open_store())
     reading = options.among(GRAPH + TEXT)
     largest_component = reading.pop("largest_component", False)
     edges = open_graph(graph, ReadOptions(**reading, memory_limit=memory_limit(options)))
-    return GraphSource(edges, largest_component, options.recorded(GRAPH, TEXT), _basis(options, edges))
+    warn_of_unused_reading(options, edges)
+    node_table = None if options.nodes is None else edges.attached
+    return GraphSource(edges, node_table, largest_component, options.recorded(GRAPH, TEXT), _basis(options, edges))
 
 
 def given_k(options: Options) -> int | None:

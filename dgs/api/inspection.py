@@ -11,6 +11,7 @@ from dgs.io.edges import edge_table
 from dgs.io.paths import resolve
 from dgs.pipeline.job import Context, open_job
 from dgs.pipeline.load import read_graph, statistics
+from dgs.pipeline.matching import match_node_table
 from dgs.pipeline.settings import GraphSource, RunSource
 from dgs.store.output import Output
 from dgs.store.tables import is_csv, table_kind, write_csv, write_parquet
@@ -60,8 +61,9 @@ def _output(options: Options) -> Output | None:
 
 
 def _inspect(context: Context, source: GraphSource) -> dict[str, Any]:
-    counts = statistics(read_graph(context.workers, source), source)
+    graph = read_graph(context.workers, source)
+    match_node_table(graph.blocks, source)
     if (output := context.output) is not None:
         write = write_csv if is_csv(output.target) else write_parquet
         write(output.stage, _EDGES.noun, [edge_table(source.edges)])
-    return counts
+    return statistics(graph, source)

@@ -16,7 +16,7 @@ from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError, warn
 from dgs.estimation.least_squares import LeastSquares
 from dgs.io.options import TextOptions
-from dgs.io.paths import resolve
+from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
 from dgs.io.values import read_matrix
 from dgs.models.protocol import Estimator
@@ -185,6 +185,8 @@ def _read(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTab
     """The readings, and whether they were given as a single signal."""
     if isinstance(readings, np.ndarray | list | tuple):
         return _read_array(readings, picks, options)
+    if not is_path(readings) or str(readings).lower().endswith(".parquet"):
+        options.warn_unused(("header", "delimiter"), "the readings are not a text file")
     text = TextOptions(
         **options.among(TEXT),
         missing=options.missing,

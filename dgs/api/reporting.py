@@ -12,20 +12,20 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.api.options import WHERE, Options
-from dgs.api.rows import Rows
 from dgs.core.errors import InputError, warn
 from dgs.core.progress import progress
 from dgs.graph.lookup import rows_of
 from dgs.io.paths import resolve
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.communicator import WorkerGroup
+from dgs.pipeline.block_stores import BlockStore
 from dgs.report.documents import GEOJSON, PAGE, open_output, suffix_among, write_text
 from dgs.report.figure import Figure
 from dgs.report.picks import NO_PICKS, PLANE_NOTE, geojson, picks_table
 from dgs.report.positions import Positions, coordinate_kind, find_positions
 from dgs.report.quality import Quality, assess
 from dgs.store.output import Output, publish
-from dgs.store.run import Record
+from dgs.store.record import Record
 from dgs.store.tables import table_kind, write_csv
 
 _PICKS = table_kind("a table of picks")
@@ -37,7 +37,7 @@ class Reportable(Protocol):
     @property
     def _record(self) -> Record: ...
 
-    def _open_rows(self) -> Rows: ...
+    def _open_store(self) -> BlockStore: ...
 
 
 class Report:
@@ -154,11 +154,11 @@ class Report:
 
     @functools.cached_property
     def _computed(self) -> tuple[Positions, Quality | None]:
-        record, rows = self._record, self._run._open_rows()
+        record, store = self._record, self._run._open_store()
 
         def work(workers: WorkerGroup) -> tuple[Positions, Quality | None]:
-            rows.plan(record, None, session.backend).enforce()
-            blocks = rows.restore(workers, with_edges=True)
+            store.plan(record, None, session.backend).enforce()
+            blocks = store.restore(workers, with_edges=True)
             progress("laying out the graph")
             positions = find_positions(blocks, record)
             if record.samples is None:
@@ -166,7 +166,7 @@ class Report:
             progress("comparing the picks with random ones and with the lower bound")
             return positions, assess(blocks, record, rows_of(blocks, self._ids.combine_chunks()))
 
-        with rows.session(self._where) as session, single_threaded_blas():
+        with store.session(self._where) as session, single_threaded_blas():
             return session.run(work)
 
 

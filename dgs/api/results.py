@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from dgs.api.arrays import from_array
 from dgs.api.options import Options, with_options
+from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError
 from dgs.io.paths import is_path, resolve
 from dgs.parallel.blocks import Block, Blocks
@@ -46,8 +47,6 @@ class ResultHandle:
         if self._store is None:
             raise InputError(f"This {type(self).__name__} is closed.")
         return self._store
-
-    _open_rows = _open_store  # as `reporting` calls it
 
     def _use(self, job: Callable[[Blocks], Result], with_edges: bool = False) -> Result:
         store = self._open_store()
@@ -110,7 +109,8 @@ class Run(ResultHandle):
         """
         from dgs.api.reporting import report
 
-        return report(self, Options("report", keywords))
+        warn_of_unused(options := Options("report", keywords))
+        return report(self, options)
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a run folder, as `-o` does.

@@ -1,6 +1,9 @@
-"""Warnings for options that have no effect beside the others. Those that depend on an input are where it is read."""
+"""Warnings for options that have no effect beside the others, or on the input at hand."""
 
 from dgs.api.options import SIGNALS, Options
+from dgs.io.edges import EdgeSource
+
+_OTHER_TABLES = {"nodes", "history", "support_signals", "noise", "cost", "groups", "importance"}
 
 
 def warn_of_unused(options: Options) -> None:
@@ -12,3 +15,23 @@ def warn_of_unused(options: Options) -> None:
         options.warn_unused([option.name for option in SIGNALS], "no table of signals is read")
     if options.noise_covariance is not None:
         options.warn_unused(("noise_variance",), "--noise-covariance gives the noise")
+
+
+def warn_of_unused_reading(options: Options, edges: EdgeSource | None) -> None:
+    """`edges` is None for a run, where a graph flag is refused unless it repeats the run's."""
+    understood = {"format": "a run"} if edges is None else edges.understood
+    format = understood["format"]
+    reason, points = f"the graph is read as {format}", format.startswith("points")
+    if "text separated" not in format and format != "adjacency matrix":
+        options.warn_unused(("header", "delimiter"), reason)
+        if not format.startswith("KONECT") and not options.given.keys() & _OTHER_TABLES:
+            options.warn_unused(("decimal",), reason)
+    if edges is None:
+        return
+    if points or "columns" not in understood:
+        has_attributes = format.startswith(("GraphML", "NetworkX"))
+        options.warn_unused(["src_column", "dst_column"] + ["weight_column"] * (not has_attributes), reason)
+    elif options.weights == "none":
+        options.warn_unused(("weight_column",), "--weights none reads no weights")
+    if not points and "coordinates" not in understood:
+        options.warn_unused(("coordinates",), "no table has columns such as x and y, or longitude and latitude")

@@ -18,11 +18,12 @@ from dgs.core.progress import logger, terminal_bars
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        handler, values, quiet = parse(sys.argv[1:] if arguments is None else arguments)
-        with _messages(quiet):
+        with _warnings_as_lines():
+            handler, values, quiet = parse(sys.argv[1:] if arguments is None else arguments)
             if arguments is None:
                 _keep_pandas_out()
-            text = pkgutil.resolve_name(handler)(**values)
+            with _progress(quiet):
+                text = pkgutil.resolve_name(handler)(**values)
         try:
             print(printable(text), end="\n" if text else "", flush=True)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
@@ -89,17 +90,23 @@ class _Progress(logging.Handler):
 
 
 @contextlib.contextmanager
-def _messages(quiet: bool) -> Iterator[None]:
+def _warnings_as_lines() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         _tell(f"warning: {message}")
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", DgsWarning)
+        warnings.showwarning = show
+        yield
+
+
+@contextlib.contextmanager
+def _progress(quiet: bool) -> Iterator[None]:
     handler, level = _Progress(), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
-        with warnings.catch_warnings(), terminal_bars(not quiet and _on_terminal()):
-            warnings.simplefilter("always", DgsWarning)
-            warnings.showwarning = show
+        with terminal_bars(not quiet and _on_terminal()):
             yield
     finally:
         logger.removeHandler(handler)

@@ -1,10 +1,12 @@
 """The commands and their flags. The flags are the rows of `dgs.api.options`, which also checks their values."""
 
 import argparse
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 from dgs.api.options import CALLS, Option, Repeated, did_you_mean, flag, options_of
+from dgs.core.errors import warn
 from dgs.core.version import VERSION
 
 
@@ -78,12 +80,21 @@ COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if lacking := re.fullmatch(r"argument (?:-\w/)?(--[\w-]+): expected one argument", message):
+            message += f". If its value starts with a dash, write {lacking[1]}=VALUE."
         self.exit(2, f"{self.prog}: error: {message}\nSee `{self.prog} --help`.\n")
 
 
 class _Collect(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, value: Any, option_string: Any = None) -> None:
         setattr(namespace, self.dest, Repeated([*getattr(namespace, self.dest, []), value]))
+
+
+class _KeepLast(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, value: Any, option_string: Any = None) -> None:
+        if (earlier := getattr(namespace, self.dest, value)) != value:
+            warn(f"{option_string} {earlier} has no effect: {option_string} is given again, and the last one counts.")
+        setattr(namespace, self.dest, value)
 
 
 def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
@@ -151,5 +162,9 @@ def _add(group: Any, option: Option) -> None:
     else:
         help += "" if option.default is None else f" (default: {option.default})"
         group.add_argument(
-            *flags, dest=option.name, action=_Collect if option.repeats else "store", metavar=option.metavar, help=help
+            *flags,
+            dest=option.name,
+            action=_Collect if option.repeats else _KeepLast,
+            metavar=option.metavar,
+            help=help,
         )

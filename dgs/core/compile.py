@@ -57,4 +57,6 @@ def _imports_digest(module: str) -> str:
             digest.update(f"{name}={value}".encode())
         elif type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
             digest.update(Path(inspect.getfile(value.__wrapped__)).read_bytes())
+            if (origin := value.__wrapped__.__module__) != module and not origin.startswith("numba."):
+                digest.update(_imports_digest(origin).encode())
     return digest.hexdigest()

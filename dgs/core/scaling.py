@@ -1,4 +1,4 @@
-"""Sharing out a total in proportion, where each share has a ceiling."""
+"""Proportional scaling to a total, with each value capped at 1."""
 
 import numpy as np
 

@@ -11,7 +11,7 @@ def generator(seed: int, purpose: str, *counters: int) -> np.random.Generator:
 
 
 def node_uniforms(seed: int, purpose: str, sorted_index: np.ndarray, *counters: int) -> np.ndarray:
-    """One number in [0, 1) for each node, hashed from its rank by the SplitMix64 finaliser."""
+    """One number in [0, 1) for each node, hashed from its sorted index by the SplitMix64 finaliser."""
     offset = generator(seed, purpose, *counters).integers(2**64, dtype=np.uint64)
     bits = sorted_index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + offset
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError, warn
+from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
+from dgs.graph.unmatched import Unmatched
 from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
 
@@ -41,8 +42,11 @@ def known_rows(blocks: Blocks, ids: pa.Array | None, what: str) -> np.ndarray:
     if ids is None or len(ids) == 0:
         return np.empty(0, dtype=np.int64)
     rows = rows_of(blocks, ids)
-    if (rows < 0).any():
-        raise InputError(f"{what} names ids that are not in the graph: {format_list(ids.filter(rows < 0))}.")
+    if len(unknown := ids.filter(rows < 0)):
+        raise InputError(
+            f"{what} names ids that are not in the graph: {format_list(unknown)}."
+            + Unmatched(blocks, unknown, what).case_differences()
+        )
     return rows[np.sort(np.unique(rows, return_index=True)[1])]
 
 
@@ -51,15 +55,12 @@ def matched_rows(blocks: Blocks, ids: pa.Array, what: str) -> np.ndarray:
     rows = rows_of(blocks, ids)
     unknown = ids.filter(rows < 0)
     if len(unknown) == len(ids):
-        example = ids_of(blocks, np.arange(min(3, blocks.nodes)))
-        raise InputError(
-            f"No id in {what} is in the graph: it has {format_list(ids)}, and the graph has {format_list(example)}."
-        )
+        raise Unmatched(blocks, unknown, what).refusal()
     distinct, counts = np.unique(rows[rows >= 0], return_counts=True)
     if len(repeated := distinct[counts > 1]):
         raise InputError(f"Nodes appear twice in {what}: {format_list(ids.filter(np.isin(rows, repeated)).unique())}.")
     if len(unknown):
-        warn(f"Ids in {what} that are not in the graph were left out: {format_list(unknown)}. Check their spelling.")
+        Unmatched(blocks, unknown, what).warn(len(ids), "were left out")
     return rows
 
 

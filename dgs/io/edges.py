@@ -38,6 +38,7 @@ class EdgeSource:
     nodes: pa.Table | None = None
     # How the input was understood (format, columns, weights), in the user's words.
     understood: dict[str, str] = field(default_factory=dict)
+    attached: pa.Table | None = None  # the node table that was joined into `nodes`
 
 
 def edge_table(source: EdgeSource) -> pa.Table:

@@ -93,6 +93,7 @@ def attach_nodes(source: EdgeSource, table: Table, options: ReadOptions) -> Edge
             source, pieces=[WithTextIds(piece) for piece in source.pieces], id_type=TEXT, nodes=own or None
         )
     nodes, understood = node_table(table, node, match_ids(ids, source.id_type, table.place), options.coordinates)
+    source = replace(source, attached=nodes)
     if source.nodes is not None:
         kept = ["node", *(column for column in source.nodes.column_names if column not in nodes.column_names)]
         nodes = _outer_join(source.nodes.select(kept), nodes)

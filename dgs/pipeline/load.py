@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
-from dgs.pipeline.history_ids import match_history
 from dgs.pipeline.job import Context, RunState
+from dgs.pipeline.matching import LARGEST_COMPONENT, match_history, match_node_table
 from dgs.pipeline.memory import Footprint
 from dgs.pipeline.settings import GraphSource, History, RunSource, Source
 from dgs.store.record import GraphInfo, Record
@@ -42,8 +42,9 @@ def load(context: Context, source: Source, history: History | None = None, with_
                 match_history(blocks, history, "the run's graph", add_nodes=False)
             return LoadedGraph(blocks, record, source.store.restore)
         graph, extra = read_graph(context.workers, source), None
+        match_node_table(graph.blocks, source)
         if history is not None:
-            what = "the graph's largest component" if source.largest_component else "the graph"
+            what = LARGEST_COMPONENT if source.largest_component else "the graph"
             if len(extra := match_history(graph.blocks, history, what, add_nodes=not source.largest_component)):
                 graph = read_graph(context.workers, source, extra)
     edges = source.edges

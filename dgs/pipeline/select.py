@@ -7,7 +7,6 @@ import pyarrow as pa
 
 from dgs.core.errors import warn
 from dgs.core.progress import progress
-from dgs.models.spectral.model import SpectralModel
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
 from dgs.pipeline.settings import SampleSettings
@@ -24,7 +23,7 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
     from dgs.selection.select import select as pick
 
     model = run.record.model
-    assert isinstance(model, SpectralModel)
+    assert model is not None
     progress(f"selecting by --method {settings.selection.method}")
     with context.clock.timing("select"):
         picks = pick(run.blocks, model, settings.selection, settings.constraints)

@@ -34,6 +34,7 @@ class GraphSource:
     """A graph that has yet to be read."""
 
     edges: EdgeSource
+    node_table: pa.Table | None  # the user's, without the nodes that the graph's own file lists
     largest_component: bool
     metadata: Mapping[str, Any]
     basis: BasisSettings

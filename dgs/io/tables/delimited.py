@@ -50,6 +50,7 @@ def read_delimited(text: bytes, name: str, options: TextOptions, *, edges: bool 
         body = single_spaced(body)
     body = blank_lines(blank_lines(body, b"#%", b"" if numbered else rb"(?=[ \t#%\n]|$)"), b"`", b"``")
     table = split_cells(body, delimiter, headings(cells or [""] * width, place), name, top.line + has_header)
+    table = _unescaped(table) if b"'" in text else table
     table = _tidy(replace(table, decimal=options.decimal, has_header=bool(cells)))
     if edges and not cells and options.header is None:
         _refuse_possible_header(table)
@@ -132,6 +133,16 @@ def _commented_header(comment: str, delimiter: str, width: int) -> list[str]:
         if len(row.cells) == width and row.known_names >= 2:
             return row.cells
     return []
+
+
+def _unescaped(table: Table) -> Table:
+    """Without the apostrophe that keeps a spreadsheet from running text as a formula, as in dgs's own exports."""
+
+    def unescape(cells: pa.Array) -> pa.Array:
+        return pc.replace_substring_regex(cells, r"^'('*[=+\-@\t\r])", r"\1")
+
+    columns = headings(unescape(pa.array(table.columns)).to_pylist(), table.name)
+    return replace(table, data=pa.table([unescape(cells) for cells in table.data.columns], columns))
 
 
 def _tidy(table: Table) -> Table:

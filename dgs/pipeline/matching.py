@@ -1,0 +1,73 @@
+"""What becomes of the ids that a node table or a history has and the edges lack: they may add nodes to the graph."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import warn
+from dgs.core.formatting import format_list
+from dgs.graph.lookup import rows_of
+from dgs.graph.unmatched import Unmatched
+from dgs.parallel.blocks import Block, Blocks
+from dgs.pipeline.settings import GraphSource, History
+
+LARGEST_COMPONENT = "the graph's largest component"
+_ADDED, _LEFT_OUT = "count as nodes without edges, and may be picked", "were left out"
+_TOTAL_NAMES = r"^\W*((grand|sub|row)[ _-]?)?(totals?|sums?|all|overall|average|avg|mean)\W*$"
+_MOST_SUMMED_VALUES = 2**23  # the driver reads the history to find totals by their values
+_TOTAL_TOLERANCE = 1e-3  # totals are often rounded
+
+
+def match_node_table(blocks: Blocks, source: GraphSource) -> None:
+    """A bare list of ids is there to add nodes. A table that describes nodes must describe some that have edges."""
+    if (table := source.node_table) is None or not source.edges.rows:
+        return
+    ids = table["node"].combine_chunks()
+    if source.largest_component:
+        unmatched = Unmatched(blocks, ids.filter(rows_of(blocks, ids) < 0), "--nodes", LARGEST_COMPONENT)
+    else:
+        isolated = pa.concat_arrays(blocks.map(_isolated))
+        unmatched = Unmatched(blocks, ids.filter(pc.is_in(ids, isolated)), "--nodes", "the graph's edges")
+    if len(unmatched.ids) == len(ids) > 0 and table.num_columns > 1:
+        raise unmatched.refusal()
+    if len(unmatched.ids):
+        unmatched.warn(len(ids), _LEFT_OUT if source.largest_component else _ADDED)
+
+
+def match_history(blocks: Blocks, history: History, graph: str, *, add_nodes: bool) -> pa.Array:
+    """Name the unknown ids in a warning, and return those that become nodes without edges: never a total."""
+    known = rows_of(blocks, history.ids) >= 0
+    unknown, name = history.ids.filter(~known), history.signals.name
+    if len(unknown) == 0:
+        return unknown
+    if not known.any():
+        raise Unmatched(blocks, unknown, name, graph).refusal()
+    totals = _totals(history, known) if add_nodes else np.zeros(len(unknown), bool)
+    if totals.any():
+        warn(
+            f"Left out of {name} as totals: {format_list(unknown.filter(totals))}. If one is a node without edges,"
+            " list it in --nodes."
+        )
+    if len(others := unknown.filter(~totals)):
+        Unmatched(blocks, others, name, graph).warn(len(known), _ADDED if add_nodes else _LEFT_OUT)
+    return others if add_nodes else others[:0]
+
+
+def _totals(history: History, known: np.ndarray) -> np.ndarray:
+    """Which unknown ids are named like a total, or hold the sum of the graph's nodes or of all other ids."""
+    names = history.ids.filter(~known).cast(pa.large_string())
+    totals = np.array(pc.match_substring_regex(names, _TOTAL_NAMES, ignore_case=True))
+    if known.sum() < 2 or len(known) * len(history.signals.names) > _MOST_SUMMED_VALUES:
+        return totals
+    values = np.nan_to_num(history.signals.rows_for(history.ids).astype(float))
+    candidates = values[~known]
+    for sums in (values[known].sum(axis=0), values.sum(axis=0) - candidates):
+        # Against the variation too, so that a level that happens to agree is not enough.
+        scale = np.minimum(np.abs(candidates).mean(axis=1), 10 * candidates.std(axis=1))
+        totals |= np.abs(candidates - sums).mean(axis=1) < _TOTAL_TOLERANCE * scale
+    return totals
+
+
+def _isolated(block: Block) -> pa.Array:
+    assert block.adjacency is not None
+    return block.ids.filter(np.diff(block.adjacency.indptr) == 0)
