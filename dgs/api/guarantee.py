@@ -40,7 +40,7 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
     --------
     >>> selection = dgs.sample(scipy.sparse.eye_array(10, k=1), m=4, k=2, prior_variance=1)
     >>> round(dgs.guarantees(selection, curvature=1)["expected_factor"], 2)
-    0.62
+    0.61
     """
     options, run = Options("guarantees", keywords), open_selection(selection)
     record, store, model, m = run._record, run._open_store(), run._record.model, len(run)

@@ -122,11 +122,11 @@ class Run(ResultHandle):
         force : bool, default False
             Replace an earlier run.
         """
-        record, origin = self._record, self._open_store().run
+        record, source_run = self._record, self._open_store().run
 
         def write(blocks: Blocks) -> None:
             output.need_access(blocks.workers)
-            write_parts(blocks, output.stage, record.k, origin)
+            write_parts(blocks, output.stage, record.k, source_run)
             write_summary(output.stage, write_rest(blocks, output.stage, record))
 
         with Output(resolve(path), RUN, folder=True, force=force) as output:

@@ -9,12 +9,12 @@ from dgs.cli import wording
 
 
 def info(graph: str, json: bool = False, **options: Any) -> str:
-    facts = dgs.info(graph, **options)
+    values = dgs.info(graph, **options)
     if json:
-        return dumps(facts, indent=2)
-    if "format_version" in facts:
+        return dumps(values, indent=2)
+    if "format_version" in values:
         return wording.aligned(wording.run_lines(dgs.open_run(graph)))
-    return wording.aligned(wording.graph_lines(facts) | wording.written(options.get("output")))
+    return wording.aligned(wording.graph_lines(values) | wording.written(options.get("output")))
 
 
 def basis(graph: str, json: bool = False, **options: Any) -> str:
@@ -43,8 +43,8 @@ def reconstruct(run: str, readings: str, **options: Any) -> str:
 
 
 def guarantees(run: str, json: bool = False, **options: Any) -> str:
-    facts = dgs.guarantees(run, **options)
-    return dumps(facts, indent=2) if json else wording.aligned(wording.guarantee_lines(facts))
+    values = dgs.guarantees(run, **options)
+    return dumps(values, indent=2) if json else wording.aligned(wording.guarantee_lines(values))
 
 
 def _describe(result: Any, json: bool, options: dict[str, Any]) -> str:

@@ -24,20 +24,20 @@ def written(*paths: str | None) -> dict[str, str]:
     return {"written": " and ".join(filter(None, paths))} if any(paths) else {}
 
 
-def graph_lines(facts: dict[str, Any]) -> dict[str, str]:
-    lines = {name: f"{facts[name]:,}" for name in ("nodes", "edges", "components")}
-    if facts["components"] > 1:
-        lines["components"] += f" (the largest has {facts['largest_component_nodes']:,} nodes)"
-    lines["largest degree"] = f"{facts['max_degree']:,}"
-    lines["self-loops"] = f"{facts['self_loops']:,}"
-    if facts["self_loops"]:
+def graph_lines(info: dict[str, Any]) -> dict[str, str]:
+    lines = {name: f"{info[name]:,}" for name in ("nodes", "edges", "components")}
+    if info["components"] > 1:
+        lines["components"] += f" (the largest has {info['largest_component_nodes']:,} nodes)"
+    lines["largest degree"] = f"{info['max_degree']:,}"
+    lines["self-loops"] = f"{info['self_loops']:,}"
+    if info["self_loops"]:
         lines["self-loops"] += " (only --operator adjacency uses them)"
-    lines["repeated pairs"] = f"{facts['repeated_pairs']:,}"
-    if facts["repeated_pairs"]:
+    lines["repeated pairs"] = f"{info['repeated_pairs']:,}"
+    if info["repeated_pairs"]:
         lines["repeated pairs"] += " (parallel, or in both directions; each is one edge)"
-    if facts["conflicting_pairs"]:
-        lines["conflicting pairs"] = f"{facts['conflicting_pairs']:,} have several weights; the strongest tie is kept"
-    return lines | facts["understood"]
+    if info["conflicting_pairs"]:
+        lines["conflicting pairs"] = f"{info['conflicting_pairs']:,} have several weights; the strongest tie is kept"
+    return lines | info["understood"]
 
 
 def run_lines(run: "Run") -> dict[str, str]:
@@ -66,14 +66,14 @@ def run_lines(run: "Run") -> dict[str, str]:
     return lines | {"certificate": selection.certificate}
 
 
-def guarantee_lines(facts: dict[str, Any]) -> dict[str, str]:
-    bound, fall = facts["curvature_bound"], "of the best possible fall in mse"
+def guarantee_lines(info: dict[str, Any]) -> dict[str, str]:
+    bound, fall = info["curvature_bound"], "of the best possible fall in mse"
     return {
-        "method": f"randomized, m = {facts['m']:,}, epsilon = {facts['epsilon']:g}, from mse {facts['prior_mse']:.6g}",
+        "method": f"randomized, m = {info['m']:,}, epsilon = {info['epsilon']:g}, from mse {info['prior_mse']:.6g}",
         "curvature": "no finite bound" if bound is None else f"at most {bound:.4g}",
-        "expected factor": f"{facts['expected_factor']:.4g} {fall}, on average",
-        "mu": f"{facts['mu']:.4g}, estimated: a pick's gain over the best one's, in the worst round",
-        "PAC factor": f"{facts['pac_factor']:.4g} {fall}, with probability {facts['pac_probability']:.4g}",
+        "expected factor": f"{info['expected_factor']:.4g} {fall}, on average",
+        "mu": f"{info['mu']:.4g}, estimated: a pick's gain over the best one's, in the worst round",
+        "PAC factor": f"{info['pac_factor']:.4g} {fall}, with probability {info['pac_probability']:.4g}",
     }
 
 

@@ -18,7 +18,7 @@ class InputError(DgsError, ValueError):
 
 
 class RunError(DgsError, RuntimeError):
-    """A run that failed although its input was sound."""
+    """A run that failed although its input was valid."""
 
 
 class ConvergenceError(RunError):

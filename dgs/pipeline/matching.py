@@ -62,7 +62,7 @@ def _totals(history: History, known: np.ndarray) -> np.ndarray:
     values = np.nan_to_num(history.signals.rows_for(history.ids).astype(float))
     candidates = values[~known]
     for sums in (values[known].sum(axis=0), values.sum(axis=0) - candidates):
-        # Against the variation too, so that a level that happens to agree is not enough.
+        # Against the variation too, so that a mean that happens to agree is not enough.
         scale = np.minimum(np.abs(candidates).mean(axis=1), 10 * candidates.std(axis=1))
         totals |= np.abs(candidates - sums).mean(axis=1) < _TOTAL_TOLERANCE * scale
     return totals

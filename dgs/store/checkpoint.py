@@ -27,7 +27,7 @@ def save(blocks: Blocks, output: Output, key: str, k: int, results: dict[str, An
 
 
 def resume(blocks: Blocks, output: Output, key: str, k: int) -> dict[str, Any] | None:
-    """If a sound checkpoint has this key, fill the blocks from it and return its results. All others are dropped."""
+    """If an intact checkpoint has this key, fill the blocks from it and return its results. All others are dropped."""
     for stage in (output.stage, *output.other_stages()):
         if (results := _load(blocks, stage, key, k)) is not None:
             if stage is not output.stage:

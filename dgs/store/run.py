@@ -33,7 +33,7 @@ _PART = re.compile(rf"({BASIS}|{GRAPH}|{MODEL})/part-\d{{5,}}\.parquet")
 
 
 def is_run(location: Location) -> bool:
-    """Whether a folder is meant to be a run, sound or not."""
+    """Whether a folder is meant to be a run, intact or not."""
     signs = files.is_file(location / SUMMARY), files.is_folder(location / BASIS), files.is_folder(location / GRAPH)
     if signs == (True, False, False):  # a run of a later format, or a folder of edges with its owner's notes
         with contextlib.suppress(OSError, ValueError, TypeError):
@@ -41,10 +41,10 @@ def is_run(location: Location) -> bool:
     return sum(signs) >= 2
 
 
-def write_parts(blocks: Blocks, stage: Stage, k: int, origin: Location | None = None) -> None:
-    """The basis and the graph, shared with the run at `origin` if they come from there."""
-    if origin is not None:
-        blocks.map(parts.duplicate_parts, origin, stage, [BASIS, GRAPH])
+def write_parts(blocks: Blocks, stage: Stage, k: int, source_run: Location | None = None) -> None:
+    """The basis and the graph, shared with the run at `source_run` if they come from there."""
+    if source_run is not None:
+        blocks.map(parts.duplicate_parts, source_run, stage, [BASIS, GRAPH])
     else:
         blocks.map(parts.write_basis, stage, k)
         blocks.map(parts.write_graph, stage)
