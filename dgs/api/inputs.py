@@ -18,7 +18,7 @@ from dgs.io.signals import open_signals
 from dgs.io.values import read_ids, read_matrix, read_node_values
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
-from dgs.parallel.backend import _parse_size
+from dgs.parallel.launch import parse_size
 from dgs.pipeline.settings import (
     BasisSettings,
     GraphSource,
@@ -101,7 +101,7 @@ def constraints(options: Options, source: Source) -> Constraints:
 
 def memory_limit(options: Options) -> int | None:
     """Of this process, which reads the text files. With `workers`, the option is for each of them."""
-    return None if options.memory_limit is None or options.workers else _parse_size(options.memory_limit)
+    return None if options.memory_limit is None or options.workers else parse_size(options.memory_limit)
 
 
 def _check_same_basis(record: Record, options: Options) -> None:

@@ -10,9 +10,10 @@ from typing import Any, Self
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import progress
 from dgs.io.paths import Location
-from dgs.parallel.backend import Backend, open_backend
+from dgs.parallel.backend import Backend
 from dgs.parallel.blocks import Block, Blocks, local_blocks, set_local_blocks
 from dgs.parallel.communicator import Communicator, Result, WorkerGroup, WorkerLost
+from dgs.parallel.launch import open_backend
 from dgs.parallel.partition import RowPartition
 from dgs.pipeline.memory import Footprint, Plan, held_bytes, plan_of
 from dgs.store.record import Record

@@ -5,14 +5,14 @@ import psutil
 import pytest
 
 from dgs.core.errors import InputError, RunError
-from dgs.parallel.backend import open_backend
 from dgs.parallel.communicator import WorkerLost
+from dgs.parallel.launch import open_backend
 from tests.parallel import calls
 
 
 def test_a_run_in_process_does_not_import_distributed():
     script = (
-        "import sys, dgs.parallel.backend as b; b.open_backend().new_group(); sys.exit('distributed' in sys.modules)"
+        "import sys, dgs.parallel.launch as b; b.open_backend().new_group(); sys.exit('distributed' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
 

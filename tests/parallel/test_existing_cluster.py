@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from dgs.core.errors import InputError, RunError
-from dgs.parallel.backend import open_backend
+from dgs.parallel.launch import open_backend
 from tests.cluster.harness import Cluster, eventually, leftovers, reserved_port, running
 from tests.parallel import calls
 
@@ -67,7 +67,7 @@ def test_a_forgotten_group_frees_its_workers(client):
 def test_a_killed_driver_leaves_nothing(cluster, client):
     script = (
         "import logging, distributed\n"
-        "from dgs.parallel.backend import open_backend\n"
+        "from dgs.parallel.launch import open_backend\n"
         "from tests.parallel import calls\n"
         f"client = distributed.Client({cluster.address!r}, direct_to_workers={client.direct_to_workers})\n"
         "workers = open_backend(client=client).new_group()\n"

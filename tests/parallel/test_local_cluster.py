@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from dgs.core.errors import InputError, RunError
-from dgs.parallel.backend import open_backend
 from dgs.parallel.communicator import WorkerLost
+from dgs.parallel.launch import open_backend
 from tests.cluster.harness import eventually, has_ended, running
 from tests.parallel import calls
 
@@ -126,7 +126,7 @@ def test_workers_end_quietly_with_their_driver(number, tmp_path):
     script = tmp_path / "without_main_guard.py"
     script.write_text(
         "import logging\n"
-        "from dgs.parallel.backend import open_backend\n"
+        "from dgs.parallel.launch import open_backend\n"
         "from tests.parallel import calls\n"
         "logging.getLogger('dgs').addHandler(logging.StreamHandler())\n"
         "logging.getLogger('dgs').addFilter(lambda record: record.msg == 'started')\n"
