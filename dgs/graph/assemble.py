@@ -1,4 +1,4 @@
-"""From pieces of an edge table to the symmetric weight matrix, with its rows in id order."""
+"""From the partitions of an edge table to the symmetric weight matrix, with its rows in id order."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _MAX_ENTRIES = 2**31 - 1
 
 @dataclass(frozen=True, eq=False)
 class SortedRows:
-    """A member's run of the nodes in id order. Columns are ranks."""
+    """A rank's run of the nodes in id order. Columns are indices among the sorted ids."""
 
     row_offsets: np.ndarray
     ids: pa.Array
@@ -47,7 +47,7 @@ def assemble(
     arcs = [shuffle(comm, row_offsets, src, dst, weight), shuffle(comm, row_offsets, dst, src, weight)]
     del src, dst, weight
     if sum(len(rows) for rows, _, _ in arcs) > _MAX_ENTRIES:
-        raise InputError("One process would hold over a billion edges, which is the limit. Use more --workers.")
+        raise InputError("One process would hold over a billion edges, which is the limit. Use more `workers`.")
 
     first = int(row_offsets[comm.rank])
     shape = (len(ids), int(row_offsets[-1]))

@@ -1,4 +1,4 @@
-"""Connected components of a graph in row blocks."""
+"""Connected components of a graph in row blocks: SciPy's on each rank, joined by minimum-label propagation."""
 
 from dataclasses import dataclass
 
@@ -25,24 +25,24 @@ def label_components(comm: Communicator, partition: RowPartition, blocks: list[B
     """Collective: fill in `Block.components`."""
     adjacency = stack_rows([block.adjacency for block in blocks], partition.rows)
     halo = Halo(comm, partition.row_offsets(comm.size), adjacency.indices)
-    pieces = _local_pieces(adjacency, halo)
-    sizes = np.bincount(pieces)
+    labels = _local_components(adjacency, halo)
+    sizes = np.bincount(labels)
     lowest = np.full(len(sizes), partition.rows)
-    np.minimum.at(lowest, pieces, np.concatenate([np.empty(0, int), *(block.sorted_index for block in blocks)]))
-    _spread_lowest(comm, adjacency.indptr, halo, pieces, lowest)
+    np.minimum.at(lowest, labels, np.concatenate([np.empty(0, int), *(block.sorted_index for block in blocks)]))
+    _propagate_lowest(comm, adjacency.indptr, halo, labels, lowest)
 
     numbering = number_ids(comm, [pa.array(lowest)], pa.int64())
     numbers = numbering.sorted_index[0]
     for block, (start, stop) in zip(blocks, partition.spans_of(comm), strict=True):
-        block.components = numbers[pieces[start:stop]]
-    owned, shares = shuffle(comm, numbering.row_offsets, numbers, sizes)
-    totals = np.bincount(owned, shares, minlength=1)
+        block.components = numbers[labels[start:stop]]
+    owned, partial_sizes = shuffle(comm, numbering.row_offsets, numbers, sizes)
+    totals = np.bincount(owned, partial_sizes, minlength=1)
     size, number = max(comm.allgather((int(totals.max()), -int(totals.argmax() + numbering.row_offsets[comm.rank]))))
     return Components(int(numbering.row_offsets[-1]), -number, size)
 
 
-def _local_pieces(adjacency: csr_array, halo: Halo) -> np.ndarray:
-    """Labels, without gaps, of the components that the member's rows form among themselves."""
+def _local_components(adjacency: csr_array, halo: Halo) -> np.ndarray:
+    """Labels, without gaps, of the components that the rank's rows form among themselves."""
     indptr = np.pad(adjacency.indptr, (0, len(halo.ghosts)), mode="edge")
     local = csr_array((adjacency.data, halo.columns, indptr), (halo.size, halo.size))
     # Ghosts have no arcs of their own, so each is a strong component by itself and joins nothing.
@@ -52,14 +52,16 @@ def _local_pieces(adjacency: csr_array, halo: Halo) -> np.ndarray:
     return (np.cumsum(used) - 1)[labels[: halo.owned]]
 
 
-def _spread_lowest(comm: Communicator, indptr: np.ndarray, halo: Halo, pieces: np.ndarray, lowest: np.ndarray) -> None:
-    """Pass each piece's lowest rank to the pieces that it touches on other members, until nothing changes."""
+def _propagate_lowest(
+    comm: Communicator, indptr: np.ndarray, halo: Halo, labels: np.ndarray, lowest: np.ndarray
+) -> None:
+    """Pass each local component's lowest id to those that it touches on other ranks, until nothing changes."""
     cut = np.flatnonzero(halo.columns >= halo.owned)
-    near, far = pieces[np.searchsorted(indptr, cut, side="right") - 1], halo.columns[cut]
+    near, far = labels[np.searchsorted(indptr, cut, side="right") - 1], halo.columns[cut]
     border = np.concatenate(halo.send_indices)
     values = np.empty(halo.size, lowest.dtype)
     while True:
-        values[border] = lowest[pieces[border]]
+        values[border] = lowest[labels[border]]
         halo.update_ghosts(values)
         if not any(comm.allgather(bool((values[far] < lowest[near]).any()))):
             return

@@ -1,4 +1,4 @@
-"""Numbering ids by their sorted order, without any member seeing them all."""
+"""Numbering ids by their sorted order, without any rank seeing them all."""
 
 from dataclasses import dataclass
 
@@ -11,25 +11,25 @@ from dgs.io.limits import MAX_NODES
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.halo import allgather_offsets
 
-_SAMPLES_PER_MEMBER = 256
+_SAMPLES_PER_RANK = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Numbering:
     sorted_index: list[np.ndarray]  # for each array that went in
-    ids: pa.Array  # this member's run of the sorted, distinct ids
-    row_offsets: np.ndarray  # the rank at which each member's run starts
+    ids: pa.Array  # this rank's run of the sorted, distinct ids
+    row_offsets: np.ndarray  # the sorted index at which each rank's run starts
 
 
 def number_ids(comm: Communicator, arrays: list[pa.Array], id_type: pa.DataType) -> Numbering:
-    """Collective: a sample sort of the distinct ids in all members' `arrays`."""
+    """Collective: a sample sort of the distinct ids in all ranks' `arrays`."""
     distinct, codes = _factorise(comm, arrays, id_type)
     if comm.size == 1:
         return Numbering(codes, distinct, _checked(allgather_offsets(comm, len(distinct))))
-    shares = _cut_at_splitters(comm, distinct)
-    ids, places = _factorise(comm, comm.alltoall(shares), id_type)
+    buckets = _cut_at_splitters(comm, distinct)
+    ids, indices = _factorise(comm, comm.alltoall(buckets), id_type)
     row_offsets = _checked(allgather_offsets(comm, len(ids)))
-    sorted_index = np.concatenate(comm.alltoall([place + int(row_offsets[comm.rank]) for place in places]))
+    sorted_index = np.concatenate(comm.alltoall([own + int(row_offsets[comm.rank]) for own in indices]))
     return Numbering([sorted_index[code] for code in codes], ids, row_offsets)
 
 
@@ -40,7 +40,7 @@ def _checked(row_offsets: np.ndarray) -> np.ndarray:
 
 
 def _cut_at_splitters(comm: Communicator, distinct: pa.Array) -> list[pa.Array]:
-    sample = distinct.take(np.arange(0, len(distinct), 1 + len(distinct) // _SAMPLES_PER_MEMBER))
+    sample = distinct.take(np.arange(0, len(distinct), 1 + len(distinct) // _SAMPLES_PER_RANK))
     pooled = pa.concat_arrays(comm.allgather(sample)).sort()
     if len(distinct) == 0:
         return [distinct] * comm.size
@@ -50,7 +50,7 @@ def _cut_at_splitters(comm: Communicator, distinct: pa.Array) -> list[pa.Array]:
 
 
 def _factorise(comm: Communicator, arrays: list[pa.Array], id_type: pa.DataType) -> tuple[pa.Array, list[np.ndarray]]:
-    """The sorted distinct ids, and each array as places among them."""
+    """The sorted distinct ids, and each array as indices among them."""
     column = pa.chunked_array(arrays, id_type)
     if pa.types.is_integer(id_type) and len(column):
         lowest, highest = (bound.as_py() for bound in pc.min_max(column).values())
@@ -60,12 +60,12 @@ def _factorise(comm: Communicator, arrays: list[pa.Array], id_type: pa.DataType)
             present = np.zeros(highest - lowest + 1, bool)
             for offset in offsets:
                 present[offset] = True
-            places = np.cumsum(present, dtype=np.int32) - 1
+            indices = np.cumsum(present, dtype=np.int32) - 1
             ids = np.flatnonzero(present).astype(offsets[0].dtype) + lowest
-            return pa.array(ids, id_type), comm.map(places.__getitem__, offsets)
+            return pa.array(ids, id_type), comm.map(indices.__getitem__, offsets)
     encoded = column.combine_chunks().dictionary_encode()
     order = pc.sort_indices(encoded.dictionary).to_numpy()
-    places = np.empty(len(order), np.int32)
-    places[order] = np.arange(len(order))
+    indices = np.empty(len(order), np.int32)
+    indices[order] = np.arange(len(order))
     stops = np.cumsum([len(array) for array in arrays], dtype=np.int64)
-    return encoded.dictionary.take(order), np.split(places[encoded.indices.to_numpy()], stops)[:-1]
+    return encoded.dictionary.take(order), np.split(indices[encoded.indices.to_numpy()], stops)[:-1]

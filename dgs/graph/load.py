@@ -1,4 +1,4 @@
-"""Loading a graph onto a team."""
+"""Loading a graph onto a worker group."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -20,7 +20,7 @@ from dgs.parallel.partition import RowPartition
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """The driver's view of a graph whose blocks a team holds."""
+    """The driver's view of a graph whose blocks a worker group holds."""
 
     blocks: Blocks
     nodes: int
@@ -33,33 +33,33 @@ class Graph:
     repeated_pairs: int  # listed more than once, in either direction
     conflicting_pairs: int  # ... and with more than one weight, of which the largest was kept
 
-    def facts(self) -> dict[str, int]:
+    def counts(self) -> dict[str, int]:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "blocks"}
 
 
 def load_graph(
     workers: WorkerGroup, source: EdgeSource, *, extra_nodes: pa.Array | None = None, largest_component: bool = False
 ) -> Graph:
-    """Have the members read the pieces, number the nodes, and hold the graph as blocks in locality order."""
+    """Have the workers read the edges, number the nodes, and hold the graph as blocks in locality order."""
     progress(f"reading {source.name}")
     nodes = [] if source.nodes is None else source.nodes["node"].chunks
     nodes += [] if extra_nodes is None else [extra_nodes]
     if source.rows == 0 and not any(len(ids) for ids in nodes):
         raise InputError(f"{source.name} has no edges and no nodes. Give a table with a row for each edge.")
-    shares = [
+    by_rank = [
         (
             source.pieces[rank :: workers.size],
-            [_share(ids, rank, workers.size) for ids in nodes],
+            [_slice_for(ids, rank, workers.size) for ids in nodes],
             source.id_type,
             largest_component,
         )
         for rank in range(workers.size)
     ]
-    partition, facts = workers.run_each(_load, shares)[0]
-    return Graph(Blocks(workers, partition), partition.rows, **facts)
+    partition, counts = workers.run_each(_load, by_rank)[0]
+    return Graph(Blocks(workers, partition), partition.rows, **counts)
 
 
-def _share(ids: pa.Array, rank: int, processes: int) -> pa.Array:
+def _slice_for(ids: pa.Array, rank: int, processes: int) -> pa.Array:
     return ids[len(ids) * rank // processes : len(ids) * (rank + 1) // processes]
 
 
@@ -77,7 +77,7 @@ def _load(
         components = label_components(comm, partition, blocks)
     set_local_blocks(comm, blocks)
 
-    counts = np.array([count for share in comm.allgather(comm.map(_count, blocks)) for count in share])
+    counts = np.array([count for own in comm.allgather(comm.map(_count, blocks)) for count in own])
     repeated, conflicting = np.sum(comm.allgather((repeated, conflicting)), axis=0).tolist()
     return partition, {
         "edges": int(counts[:, 0].sum()) // 2,

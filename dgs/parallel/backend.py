@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dgs.core.errors import RunError
-from dgs.core.progress import progress
+from dgs.core.progress import event_log, progress
 from dgs.parallel import machine
 from dgs.parallel.communicator import Result, WorkerGroup, WorkerLost
 from dgs.parallel.threads import ThreadGroup
@@ -79,7 +79,8 @@ class Backend(ABC):
 
 def _attempt(job: Callable[[WorkerGroup], Result], workers: WorkerGroup, keep: bool) -> Result:
     try:
-        result = job(workers)
+        with event_log(workers.log_event):
+            result = job(workers)
     except BaseException:
         workers.close()
         raise

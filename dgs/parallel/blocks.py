@@ -1,4 +1,4 @@
-"""Row blocks: everything of size N lives in them, on the members."""
+"""Row blocks: everything of size N lives in them, on the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from dgs.parallel.state import TypedState
 
 @dataclass(eq=False)
 class Block:
-    """A run of nodes. A node has an id (the user's), a rank (its place among the sorted ids) and a row."""
+    """A run of nodes. A node has an id (the user's), an index among the sorted ids, and a row."""
 
     index: int
     start: int  # the row of its first node
@@ -45,13 +45,13 @@ def local_blocks(comm: Communicator) -> list[Block]:
 
 
 def set_local_blocks(comm: Communicator, blocks: list[Block]) -> None:
-    """`blocks` are those that the layout gives to this member, in order."""
+    """`blocks` are those that the partition assigns to this rank, in order."""
     comm.state.put(LocalBlocks(blocks))
 
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The driver's handle on the blocks that a team holds."""
+    """The driver's handle on the blocks that a worker group holds."""
 
     workers: WorkerGroup
     partition: RowPartition
@@ -60,8 +60,8 @@ class Blocks:
     def build(
         cls, workers: WorkerGroup, partition: RowPartition, make: Callable[..., Block], items: Sequence[Any]
     ) -> "Blocks":
-        """Have the members hold `make(items[b])` as block b. Each item travels only to its member."""
-        workers.run_each(_build, [(make, share) for share in _deal(items, partition, workers)])
+        """Have the workers hold `make(items[b])` as block b. Each item travels only to its worker."""
+        workers.run_each(_build, [(make, own) for own in _assign(items, partition, workers)])
         return cls(workers, partition)
 
     @property
@@ -73,15 +73,15 @@ class Blocks:
         return [result for results in self.workers.run(_map, function, arguments) for result in results]
 
     def map_each(self, function: Callable[..., Result], items: Sequence[Any], *arguments: Any) -> list[Result]:
-        """`function(block, items[block.index], *arguments)`. Each item travels only to its member."""
-        shares = [(function, share, arguments) for share in _deal(items, self.partition, self.workers)]
-        return [result for results in self.workers.run_each(_map_each, shares) for result in results]
+        """`function(block, items[block.index], *arguments)`. Each item travels only to its worker."""
+        by_rank = [(function, own, arguments) for own in _assign(items, self.partition, self.workers)]
+        return [result for results in self.workers.run_each(_map_each, by_rank) for result in results]
 
     def at_rows(self, function: Callable[..., tuple[np.ndarray, ...]], rows: np.ndarray, *arguments: Any) -> list[Any]:
         """Gather a few rows: the arrays of `function(block, positions, *arguments)`, joined in the order of `rows`."""
         order = np.argsort(rows, kind="stable")
-        shares = np.split(rows[order], np.searchsorted(rows[order], self.partition.starts[1:-1]))
-        positions = [share - start for share, start in zip(shares, self.partition.starts, strict=False)]
+        by_block = np.split(rows[order], np.searchsorted(rows[order], self.partition.starts[1:-1]))
+        positions = [own - start for own, start in zip(by_block, self.partition.starts, strict=False)]
         back = np.argsort(order)
         return [
             np.concatenate(parts)[back] for parts in zip(*self.map_each(function, positions, *arguments), strict=True)
@@ -94,9 +94,9 @@ def chunks(rows: int, width: int, floats: int = 65536) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
-def _deal(items: Sequence[Any], partition: RowPartition, workers: WorkerGroup) -> list[Sequence[Any]]:
-    row_offsets = partition.block_offsets(workers.size)
-    return [items[start:stop] for start, stop in zip(row_offsets[:-1], row_offsets[1:], strict=True)]
+def _assign(items: Sequence[Any], partition: RowPartition, workers: WorkerGroup) -> list[Sequence[Any]]:
+    offsets = partition.block_offsets(workers.size)
+    return [items[start:stop] for start, stop in zip(offsets[:-1], offsets[1:], strict=True)]
 
 
 def _build(comm: Communicator, make: Callable[..., Block], items: Sequence[Any]) -> None:

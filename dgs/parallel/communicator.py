@@ -219,6 +219,9 @@ class WorkerGroup(ABC):
         """Say that the job has saved work that a restart need not repeat. Earlier losses then no longer count."""
         self.progressed = True
 
+    def log_event(self, **event: Any) -> None:  # noqa: B027  (only a cluster has an event log)
+        """Add to the scheduler's event log."""
+
     def traffic(self) -> Traffic:
         exchanges, sent, peaks, messages = zip(*self.run(_counters), strict=True)
         return Traffic(self.calls, exchanges[0], [self.bytes_sent, *sent], [peak_memory(), *peaks], list(messages))

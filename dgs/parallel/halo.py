@@ -1,4 +1,4 @@
-"""Moving values between the members that own rows. `row_offsets[r]` is the first row of member r."""
+"""Moving values between the ranks that own rows. `row_offsets[r]` is the first row of rank r."""
 
 from typing import Any
 
@@ -9,9 +9,9 @@ from dgs.parallel.communicator import Communicator
 
 
 class Halo:
-    """The rows of other members that some local entries refer to: the ghosts.
+    """The rows of other ranks that some local entries refer to: the ghosts.
 
-    Local numbering puts a member's own rows first and its ghosts after them. Blocks on one member share memory, so
+    Local numbering puts a rank's own rows first and its ghosts after them. Blocks on one rank share memory, so
     they need no ghosts of each other. Building a halo is a collective. Ghost updates involve only neighbours, so a
     rank that has none neither sends nor waits.
     """
@@ -34,21 +34,21 @@ class Halo:
         self.send_indices = [self._sends.get(rank, self.ghosts[:0]) for rank in range(comm.size)]
 
     def locate(self, rows: np.ndarray) -> np.ndarray:
-        """The local numbers of rows that are the member's own or its ghosts. Not a collective."""
+        """The local numbers of rows that are the rank's own or its ghosts. Not a collective."""
         local = rows - self._first
         remote = np.flatnonzero((local < 0) | (local >= self.owned))
         local[remote] = self.owned + np.searchsorted(self.ghosts, rows[remote])
         return local
 
     def update_ghosts(self, values: np.ndarray) -> None:
-        """Fill the ghost rows of `values`, which has room for them after the member's own."""
+        """Fill the ghost rows of `values`, which has room for them after the rank's own."""
         row = self.owned
         for received in self._exchange(values):
             values[row : row + len(received)] = received
             row += len(received)
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """`values` of the member's own rows, followed by those of its ghosts."""
+        """`values` of the rank's own rows, followed by those of its ghosts."""
         if len(self.ghosts):
             values = np.concatenate([values, np.empty((len(self.ghosts), *values.shape[1:]), values.dtype)])
         self.update_ghosts(values)
@@ -64,7 +64,7 @@ class Halo:
 
 
 def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
-    """Collective: send each (row, *values) to the row's owner. Rows come back counted from the member's first."""
+    """Collective: send each (row, *values) to the row's owner. Rows come back counted from the rank's first."""
     if comm.size == 1:
         return [rows, *values]
     owners = (np.searchsorted(row_offsets, rows, side="right") - 1).astype(np.uint16)
@@ -82,7 +82,7 @@ def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *valu
 
 
 def allgather_offsets(comm: Communicator, rows: int) -> np.ndarray:
-    """Collective: `row_offsets` when each member owns the `rows` that follow those of the member before."""
+    """Collective: `row_offsets` when each rank owns the `rows` that follow those of the rank before."""
     return np.cumsum([0, *comm.allgather(rows)])
 
 

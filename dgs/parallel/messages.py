@@ -15,7 +15,8 @@ from distributed.comm import Comm
 from distributed.protocol import to_serialize
 
 DRIVER = -1  # in place of a rank
-_IN_BAND_BYTES = 2**16  # below this, a copy costs less than a frame of its own
+_IN_BAND_BYTES = 2**18  # below this, a copy costs less than a frame of its own
+_MSGPACK_BYTES = 2**23  # msgpack copies a value, and limits its size
 
 
 class Kind(enum.IntEnum):
@@ -69,7 +70,8 @@ class Message(NamedTuple):
 
 
 async def write(connection: Comm, message: Message) -> None:
-    await connection.write([message.kind, message.call, message.body, *map(to_serialize, message.buffers)])
+    body = message.body if len(message.body) < _MSGPACK_BYTES else to_serialize(message.body)
+    await connection.write([message.kind, message.call, body, *map(to_serialize, message.buffers)])
 
 
 async def read(connection: Comm) -> Message:

@@ -1,4 +1,4 @@
-"""How rows are cut into blocks, and blocks dealt to members."""
+"""How rows are cut into blocks, and blocks assigned to ranks."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from dgs.parallel.communicator import Communicator
 
 _SINGLE_BLOCK_ROWS = 4096
 _BLOCK_ROWS = 65536
-_BLOCK_MULTIPLE = 12  # shares out evenly among 1, 2, 3, 4, 6 and 12 members
+_BLOCK_MULTIPLE = 12  # divides evenly among 1, 2, 3, 4, 6 and 12 workers
 
 
 @dataclass(frozen=True, eq=False)
 class RowPartition:
-    """Block b holds rows `starts[b]` to `starts[b + 1]`. Each member holds a run of blocks, which may be empty.
+    """Block b holds rows `starts[b]` to `starts[b + 1]`. Each rank holds a run of blocks, which may be empty.
 
     The blocks depend on the input alone, so whatever is computed block by block and combined in block order is the
-    same on any team.
+    same on any number of workers.
     """
 
     starts: np.ndarray
@@ -36,11 +36,11 @@ class RowPartition:
         return len(self.starts) - 1
 
     def block_offsets(self, processes: int) -> np.ndarray:
-        """Member r holds blocks `result[r]` to `result[r + 1]`. Member 0 always holds block 0."""
+        """Rank r holds blocks `result[r]` to `result[r + 1]`. Rank 0 always holds block 0."""
         return -(-np.arange(processes + 1) * self.blocks // processes)
 
     def row_offsets(self, processes: int) -> np.ndarray:
-        """Member r holds rows `result[r]` to `result[r + 1]`."""
+        """Rank r holds rows `result[r]` to `result[r + 1]`."""
         return self.starts[self.block_offsets(processes)]
 
     def blocks_of(self, comm: Communicator) -> range:
@@ -50,7 +50,7 @@ class RowPartition:
         return range(*self.row_offsets(comm.size)[comm.rank : comm.rank + 2])
 
     def spans_of(self, comm: Communicator) -> list[tuple[int, int]]:
-        """The member's blocks as (start, stop), counted from its first row."""
+        """The rank's blocks as (start, stop), counted from its first row."""
         first = self.rows_of(comm).start
         return [(int(self.starts[b]) - first, int(self.starts[b + 1]) - first) for b in self.blocks_of(comm)]
 

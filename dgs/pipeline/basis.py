@@ -107,6 +107,7 @@ def _resume_or_solve(
         solved = _timed_solve(context, graph, settings, k)
         with context.clock.timing("write"):
             checkpoint.save(graph.blocks, output, key, k, vars(solved))
+        context.workers.mark_progress()
         progress("basis: checkpoint written")
     if solved.seconds > _COSTLY_SECONDS:
         output.keep_checkpoint()

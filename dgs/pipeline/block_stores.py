@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from dgs.core.errors import InputError, RunError
-from dgs.core.progress import progress
+from dgs.core.progress import event_log, progress
 from dgs.io.paths import Location
 from dgs.parallel.backend import Backend
 from dgs.parallel.blocks import Block, Blocks, local_blocks, set_local_blocks
@@ -52,7 +52,8 @@ class Session:
         """`job(workers)`, begun again whenever a worker is lost."""
         if self._group is not None:
             try:
-                return job(self._group)
+                with event_log(self._group.log_event):
+                    return job(self._group)
             except WorkerLost as loss:
                 progress(f"{loss}; rebuilding the result on a new group of workers")
                 self._group.close()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dgs.core.errors import recorded_warnings
+from dgs.core.progress import begin_phase
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import Result, WorkerGroup
 from dgs.pipeline.block_stores import Session
@@ -21,6 +22,7 @@ class Stopwatch:
 
     @contextlib.contextmanager
     def timing(self, phase: str) -> Iterator[None]:
+        begin_phase(phase)
         start = time.perf_counter()
         try:
             yield

@@ -66,7 +66,7 @@ def read_graph(workers: WorkerGroup, source: GraphSource, extra_nodes: pa.Array 
 
 def statistics(graph: "Graph", source: GraphSource) -> dict[str, Any]:
     """What `dgs info` prints."""
-    counts: dict[str, Any] = graph.facts()
+    counts: dict[str, Any] = graph.counts()
     counts["largest_component_nodes"] = counts.pop("largest_component")  # which is also a setting
     return counts | {"understood": source.edges.understood}
 

@@ -57,6 +57,7 @@ def test_small_results_come_home(client, expected):
     result = dgs.reconstruct(selection, READINGS, client=client)
     eventually(lambda: tasks(client) == 0)
     assert selection.nodes.tolist() == expected[0]
+    assert {event.get("phase") for _, event in client.get_events("dgs")} >= {"read", "basis", "select"}
     assert np.array_equal(result.values, expected[1])
 
 

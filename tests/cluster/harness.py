@@ -80,7 +80,7 @@ class Cluster(ExitStack):
 
 
 def leftovers(client):
-    """Whatever dgs has on the cluster: tasks, handlers, threads and members."""
+    """Whatever dgs has on the cluster: tasks, handlers, threads and communicators."""
 
     def on_worker(dask_worker):
         import gc

@@ -48,7 +48,7 @@ def test_the_largest_weight_of_a_pair_wins(workers):
     graph = load_graph(workers, source_of(*zip(*arcs, strict=True)))
     expected = [[0, 1, 0, 0], [1, 0, 5, 0], [0, 5, 0, 0], [0, 0, 0, 7]]
     assert in_id_order(graph, "adjacency").toarray().tolist() == expected
-    assert graph.facts() == {
+    assert graph.counts() == {
         "nodes": 4,
         "edges": 2,
         "components": 2,
@@ -81,7 +81,7 @@ def test_an_empty_table_is_refused(workers):
         load_graph(workers, source_of([], []))
 
 
-def test_random_ids_still_give_local_blocks_and_the_same_on_any_team():
+def test_random_ids_still_give_local_blocks_and_the_same_on_any_group():
     matrix = shuffled(gallery.road_like(60_000))
     with ThreadGroup() as one, SimulatedGroup(5) as five:
         blocks, others = (load_matrix(workers, matrix).blocks.map(itself) for workers in (one, five))

@@ -1,4 +1,4 @@
-"""Functions for members to run."""
+"""Functions for workers to run."""
 
 import os
 import signal

@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 
@@ -53,6 +54,22 @@ def test_restarts_are_bounded_and_use_new_groups():
     with pytest.raises(RunError, match="worker 3 was lost. Giving up after 6"):
         open_backend().run(job)
     assert len(set(groups)) == 6
+
+
+@pytest.mark.parametrize(("progressing", "attempts"), [(range(20), 21), ([3], 9)])
+def test_only_losses_without_progress_count(progressing, attempts):
+    made = []
+
+    def job(workers):
+        if len(made) in progressing:
+            workers.mark_progress()
+        made.append(workers)
+        if len(made) <= 20:
+            raise WorkerLost("worker 3 was lost")
+
+    with contextlib.suppress(RunError):
+        open_backend().run(job)
+    assert len(made) == attempts
 
 
 def test_a_group_outlives_its_job_only_when_kept():

@@ -1,6 +1,7 @@
 """Groups on clusters that somebody else started."""
 
 import gc
+import logging
 import signal
 import subprocess
 import sys
@@ -9,9 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Event, LocalCluster, Status
 
 from dgs.core.errors import InputError, RunError
+from dgs.core.progress import begin_phase, progress_bar
+from dgs.parallel.communicator import WorkerLost
 from dgs.parallel.launch import open_backend
 from tests.cluster.harness import Cluster, eventually, leftovers, reserved_port, running
 from tests.parallel import calls
@@ -92,6 +95,85 @@ def test_the_job_goes_on_without_a_frozen_worker_which_frees_itself_on_waking(cl
     finally:
         for worker in cluster.workers:
             worker.send_signal(signal.SIGCONT)
+
+
+@pytest.fixture
+def threaded():
+    """A client of two workers that are threads of this process, and so quick to start."""
+    cluster = LocalCluster(n_workers=2, threads_per_worker=1, protocol="tcp", host="127.0.0.1", **THREADED)
+    with cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+def test_phases_and_progress_reach_the_event_log(threaded, tmp_path, monkeypatch):
+    monkeypatch.setattr("dgs.core.progress._SECONDS_BETWEEN_EVENTS", 0)
+
+    def job(workers):
+        begin_phase("basis")
+        workers.run(calls.report_then_await, tmp_path)
+        with progress_bar("picking", 5) as bar:
+            bar.advance(2)
+
+    open_backend(client=threaded).run(job)
+    events = [event for _, event in threaded.get_events("dgs")]
+    assert len({event.pop("job") for event in events}) == 1
+    assert sorted(events[0].pop("workers")) == sorted(threaded.nthreads())
+    assert events == [
+        {"action": "start"},
+        {"action": "phase", "phase": "basis"},
+        {"action": "progress", "message": "from 0"},
+        {"action": "progress", "message": "picking: 2 of 5"},
+        {"action": "end"},
+    ]
+
+
+def test_workers_that_arrive_during_a_job_are_used_after_a_loss(threaded):
+    def job(workers):
+        if workers.size == 2:
+            threaded.cluster.scale(3)
+            threaded.wait_for_workers(3)
+            raise WorkerLost("a worker was lost")
+        return workers.run(calls.greet)
+
+    assert open_backend(client=threaded).run(job) == calls.greetings(3)
+
+
+def test_busy_workers_are_named_and_awaited_until_the_time_out(threaded, caplog, monkeypatch):
+    monkeypatch.setattr("dgs.parallel.reservation._QUIET_SECONDS", 0)
+    caplog.set_level(logging.INFO, "dgs")
+    first, second = threaded.nthreads()
+    release, backend = Event(client=threaded), open_backend(client=threaded)
+
+    def occupy(address):
+        task = threaded.submit(Event.wait, release, workers=[address], pure=False)
+        eventually(lambda: threaded.run(lambda dask_worker: dask_worker.state.executing_count)[address])
+        return task
+
+    try:
+        tasks = [occupy(first)]
+        with dask.config.set({"dgs.timeouts.workers": "2s"}), backend.new_group() as workers:
+            assert workers.addresses == [second]
+            assert len(backend.capacity()) == 1
+        assert f"waiting up to 2 s for workers that are busy with other tasks: {first}" in caplog.messages
+        assert f"going on without the workers that are busy with other tasks: {first}" in caplog.messages
+        tasks.append(occupy(second))
+        with dask.config.set({"dgs.timeouts.workers": "0.1s"}), pytest.raises(RunError, match="all workers are still"):
+            backend.new_group()
+    finally:
+        release.set()
+    assert threaded.gather(tasks) == [True, True]
+    assert backend.run(lambda workers: workers.size) == 2
+
+
+def test_paused_workers_are_named_as_such(threaded):
+    def pause(dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False  # or it would resume at once
+        dask_worker.status = Status.paused
+
+    threaded.run(pause)
+    eventually(lambda: not threaded.cluster.scheduler.running)
+    with dask.config.set({"dgs.timeouts.workers": "0.1s"}), pytest.raises(RunError, match="2 paused.* after 0.1 s"):
+        open_backend(client=threaded).new_group()
 
 
 def test_workers_that_are_threads_of_this_process(monkeypatch):
