@@ -72,7 +72,7 @@ def sample_settings(options: Options, source: Source, selection: SelectionSettin
         if model.settings.prior is not None:
             k = k or len(model.settings.prior)
             checked_prior(model.settings.prior, k)
-    workload, metadata = Workload(k, selection.m, past), options.recorded("target_error", METHOD, "seed")
+    workload, metadata = Workload(k, selection.m, past), options.recorded("target_error", "failures", METHOD, "seed")
     limits = constraints(options, source)
     return SampleSettings(workload, model, selection, limits, options.recorded(CONSTRAINTS), metadata)
 

@@ -168,6 +168,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         "selection": (
             Option("m", "M", "number of nodes to pick; with --target-error or --budget, the most", checks.whole(1)),
             Option("target_error", "E", "pick until the expected error at a node (rmse) is at most E", checks.number),
+            Option("failures", "F", "minimise the worst error after any F of the picks fail", checks.whole(0), 0),
             *METHOD,
             _SEED,
         ),

@@ -75,7 +75,9 @@ def sample(graph: Any, m: int | None = None, k: int | None = None, **keywords: A
     [1, 2, 7, 8]
     """
     options = Options("sample", {"m": m, "k": k, **keywords})
-    selection = SelectionSettings(options.m, options.target_error, options.method, options.epsilon, options.seed)
+    selection = SelectionSettings(
+        options.m, options.target_error, options.method, options.epsilon, options.seed, options.failures
+    )
     if options.budget is None:
         selection.check(options.m or 1, Constraints())
     with open_job(options.among(WHERE), _output(options)) as job:

@@ -60,6 +60,9 @@ def run_lines(run: "Run") -> dict[str, str]:
         budget = selection.constraints["budget"]
         lines["cost"] = f"{selection.total_cost:g}" + (f" of {budget:g}" if budget else "")
     lines["rmse"] = f"{selection.rmse:.4g} {record.model.units}, expected at a node"
+    if selection.worst_case_nodes is not None:
+        lost = listed(selection.worst_case_nodes) + ("" if selection.worst_case_exact else " (the worst loss found)")
+        lines["worst-case rmse"] = f"{selection.worst_case_rmse:.4g}, after the loss of {lost}"
     if selection.held_out_rmse is not None:
         lines["held-out rmse"] = f"{selection.held_out_rmse:.4g}, measured on snapshots kept out of the learning"
     lines["mse"] = f"{selection.mse:.6g} (in-band, summed over the nodes); lower bound {selection.mse_lower_bound:.6g}"

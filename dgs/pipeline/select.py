@@ -10,6 +10,7 @@ from dgs.core.progress import progress
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
 from dgs.pipeline.settings import SampleSettings
+from dgs.selection.picks import WorstCase
 from dgs.store.record import SelectionInfo
 
 _HELD_OUT_MARGIN = 1.2  # a held-out error comes from few snapshots, so a little above the target proves nothing
@@ -39,10 +40,22 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
         epsilon=settings.selection.epsilon,
         constraints=settings.constraint_inputs,
     )
+    if picks.worst_case is not None:
+        selection = _with_worst_case(selection, picks.worst_case)
     if settings.selection.target_error is not None:
         _check_target(settings.selection.target_error, selection, run.record.selection)
     metadata = {**run.record.metadata, **settings.metadata}
     return RunState(run.blocks, dataclasses.replace(run.record, selection=selection, metadata=metadata), run.recompute)
+
+
+def _with_worst_case(selection: SelectionInfo, worst: WorstCase) -> SelectionInfo:
+    return dataclasses.replace(
+        selection,
+        samples=selection.samples.append_column("rmse_if_lost", pa.array(worst.rmse_if_lost)),
+        worst_case_rmse=worst.rmse,
+        worst_case_nodes=worst.lost.to_pylist(),
+        worst_case_exact=worst.exact,
+    )
 
 
 def _check_target(target: float, selection: SelectionInfo, earlier: SelectionInfo | None) -> None:

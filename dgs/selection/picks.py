@@ -11,6 +11,16 @@ from dgs.selection.settings import Constraints, SelectionSettings
 
 
 @dataclass(frozen=True, eq=False)
+class WorstCase:
+    """The worst loss of `SelectionSettings.failures` picks."""
+
+    rmse: float
+    lost: pa.Array  # their ids
+    exact: bool  # whether every loss was tried
+    rmse_if_lost: np.ndarray  # for each pick, if it alone is lost
+
+
+@dataclass(frozen=True, eq=False)
 class Picks:
     rows: np.ndarray
     ids: pa.Array
@@ -21,6 +31,7 @@ class Picks:
     certificate: str
     cost: float | None
     held_out_rmse: float | None
+    worst_case: WorstCase | None = None
 
 
 def checked_bound(bound: float, mse: float, prior_mse: float) -> float:
@@ -44,6 +55,8 @@ def certificate(mse: float, bound: float, m: int, settings: SelectionSettings, c
         constraints.quotas or constraints.spacing > 1 or constraints.require or constraints.forbid or constraints.budget
     ):
         sets += " within the constraints"
+    if settings.failures:
+        sets += ", when no pick fails"
     if mse <= bound * (1 + 1e-9):
         return f"under this model, the best possible {sets}"
     if bound <= 0:

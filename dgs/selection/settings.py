@@ -61,6 +61,7 @@ class SelectionSettings:
     method: str = "auto"
     epsilon: float = 0.01
     seed: int = 0
+    failures: int = 0  # how many of the picks may give no reading
 
     def __post_init__(self) -> None:
         if self.m is not None and self.m < 1:
@@ -73,6 +74,8 @@ class SelectionSettings:
             raise InputError(f"`epsilon` must be at least 0 and below 1, not {self.epsilon}.")
         if self.seed < 0:
             raise InputError(f"`seed` must be 0 or more, not {self.seed}.")
+        if self.m is not None and self.failures >= self.m:
+            raise InputError(f"`failures` {self.failures} would leave none of `m` {self.m} picks. Raise `m`.")
 
     def check_basis(self, k: int) -> None:
         if self.method == "iterative" and self.m is not None and self.m < k:

@@ -18,6 +18,7 @@ PHASES = ("read", "basis", "select", "write")
 _ALWAYS = ("graph", "id_type", "nodes", "edges", "k", "m", "mse", "mse_lower_bound", "rmse", "seconds", "warnings")
 _CONSTRAINTS = ("require", "forbid", "cost", "budget", "groups", "quota", "spacing", "importance")
 _FIGURES = ("mse", "mse_lower_bound", "rmse", "held_out_rmse", "total_cost", "certificate", "epsilon")
+_WORST_CASE = ("worst_case_rmse", "worst_case_nodes", "worst_case_exact")  # not in runs of 0.1.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ class ModelInputs:
 
 @dataclass(frozen=True, eq=False)
 class SelectionInfo:
-    samples: pa.Table  # rank, node, gain, mse
+    samples: pa.Table  # rank, node, gain, mse; with failures, rmse_if_lost
     mse: float
     mse_lower_bound: float
     rmse: float
@@ -90,14 +91,20 @@ class SelectionInfo:
     certificate: str
     epsilon: float
     constraints: Mapping[str, Any]  # each constraint's option, as it was given
+    worst_case_rmse: float | None = None  # after the loss of `worst_case_nodes`
+    worst_case_nodes: list[Any] | None = None
+    worst_case_exact: bool | None = None
 
     def to_summary(self) -> dict[str, Any]:
-        return {"m": len(self.samples), **{name: getattr(self, name) for name in _FIGURES}, **self.constraints}
+        figures = {name: getattr(self, name) for name in _FIGURES + _WORST_CASE}
+        return {"m": len(self.samples), **figures, **self.constraints}
 
     @classmethod
     def from_summary(cls, summary: Mapping[str, Any], samples: pa.Table) -> "SelectionInfo":
         constraints = {name: summary[name] for name in _CONSTRAINTS}
-        return cls(samples, constraints=constraints, **{name: summary[name] for name in _FIGURES})
+        figures: dict[str, Any] = {name: summary[name] for name in _FIGURES}
+        figures |= {name: summary.get(name) for name in _WORST_CASE}
+        return cls(samples, constraints=constraints, **figures)
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,12 @@ def test_the_picks_are_those_in_process(client, basis, method):
     assert list(here.nodes) == list(there.nodes) and here.mse_lower_bound == there.mse_lower_bound
 
 
+def test_failures(client, basis, monkeypatch):
+    monkeypatch.setattr("dgs.selection.spectral.failures._PERTURBATION_WORK", 0)
+    here, there = (dgs.sample(basis, 9, method="greedy", failures=1, client=where) for where in (None, client))
+    assert here.to_arrow() == there.to_arrow() and here.summary["worst_case_rmse"] == there.summary["worst_case_rmse"]
+
+
 def test_recovery_and_guarantees(client, basis):
     selection, x = dgs.sample(basis, 8, method="iterative"), basis.to_array() @ np.arange(6)
     signal = dgs.reconstruct(selection, x[selection.nodes], noise_covariance=np.eye(8) + 1, client=client)

@@ -5,14 +5,10 @@ starts from the better of cost-benefit and unit-cost greedy, as in Leskovec et a
 in networks", KDD 2007.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dgs.core.progress import progress
 from dgs.core.seeds import generator
-from dgs.selection.limits import BudgetAndQuotas
-from dgs.selection.spacing import Spacing
 from dgs.selection.spectral.exchange import Design
 from dgs.selection.spectral.greedy import greedy
 from dgs.selection.spectral.problem import Problem
@@ -34,7 +30,7 @@ def auto(problem: Problem, m: int) -> np.ndarray:
     if problem.limits.budgeted or problem.spacing.hops > 1:
         design = _iterated_local_search(design)
     problem.pool = design.pool
-    return np.concatenate([required.rows, _best_first(design)])
+    return np.concatenate([required.rows, design.best_first()])
 
 
 def _refresh_pool(design: Design, size: int) -> Design:
@@ -95,15 +91,3 @@ def _iterated_local_search(design: Design) -> Design:
         trial.exchange(passes=3, enough=1e-4)
         design = trial if trial.beats(design) else design
     return design
-
-
-def _best_first(design: Design) -> np.ndarray:
-    """Greedy's order within the picks, so that each prefix is a good smaller design."""
-    problem = design.problem
-    zero = np.zeros(1, dtype=int)
-    free = replace(
-        problem, limits=BudgetAndQuotas(np.inf, zero, zero + design.m, {}), spacing=Spacing(problem.blocks, 1)
-    )
-    ordered = Design(free, design.pool[sorted(design.indices)], design.m, design.rows[:0])
-    ordered.fill()
-    return ordered.rows

@@ -5,11 +5,14 @@ comparison of algorithms for constructing exact D-optimal designs", Technometric
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 
 from dgs.models.spectral.posterior import RankOneUpdate
+from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import argmax
+from dgs.selection.spacing import Spacing
 from dgs.selection.spectral.candidates import Candidates
 from dgs.selection.spectral.problem import Problem
 
@@ -106,9 +109,26 @@ class Design:
     def pack(self) -> None:
         """Add the candidates that rule out the fewest others, whatever their gain: for a tight spacing."""
         conflicts = np.array([self._near(index) for index in range(len(self.pool))])
-        while self.deficit and len(allowed := np.flatnonzero(self._gains(self.forms, self.indices) > -np.inf)):
+        while self.deficit and len(allowed := np.flatnonzero(self.feasible())):
             self._add(int(allowed[conflicts[np.ix_(allowed, allowed)].sum(axis=1).argmin()]))
         self.refresh()
+
+    def best_first(self) -> np.ndarray:
+        """The rows in greedy's order, so that each prefix is a good smaller design."""
+        zero = np.zeros(1, dtype=int)
+        limits, spacing = BudgetAndQuotas(np.inf, zero, zero + self.m, {}), Spacing(self.problem.blocks, 1)
+        unconstrained = replace(self.problem, limits=limits, spacing=spacing)
+        ordered = Design(unconstrained, self.pool[sorted(self.indices)], self.m, self.rows[:0])
+        ordered.fill()
+        return ordered.rows
+
+    def feasible(self, replaced: int | None = None) -> np.ndarray:
+        """Which candidates could be added, or could take the place of the pick `replaced`."""
+        others = self.copy()
+        if replaced is not None:
+            others.indices.remove(replaced)
+            others.blocked[self._near(replaced)] -= 1
+        return others._gains(self.forms, others.indices) > -np.inf
 
     def _replaceable(self) -> list[int]:
         """The picks that some candidate would beat, most promising first. Products of matrices find them quickly."""

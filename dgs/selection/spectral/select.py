@@ -1,6 +1,7 @@
 """Run a method on the spectral model, and measure its picks."""
 
 import pkgutil
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dgs.selection.picks import Picks, certificate, checked_bound
 from dgs.selection.settings import METHODS
 from dgs.selection.spectral.candidates import Candidates
 from dgs.selection.spectral.certificate import lower_bound
+from dgs.selection.spectral.failures import withstand_failures, worst_case, worst_rmse
 from dgs.selection.spectral.problem import Problem
 from dgs.selection.spectral.target import NodeError, fewest_picks
 
@@ -23,19 +25,16 @@ def select_spectral(feasible: FeasibleSet, model: SpectralModel) -> Picks:
     with single_threaded_blas():
         problem = Problem.of(feasible, model)
         error = NodeError(problem, model)
-        m = problem.most_picks
-        if settings.target_error is None:
-            picks = complete_picks(problem)
-        else:
-            picks = fewest_picks(problem, error, run_method, m)
-            m = len(picks)
+        picks = _pick(problem, error)
+        m = problem.most_picks if settings.target_error is None else len(picks)
+        worst = worst_case(error, picks) if settings.failures else None
         gains, mse = _gains_and_errors(problem, picks)
         bound = checked_bound(lower_bound(problem, picks, m), float(mse[-1]), problem.prior.mse)
         rmse = error.of(picks)
         held_out = held_out_error(blocks, model, picks.rows)
     sentence = certificate(mse[-1], bound, m, settings, constraints)
     cost = None if constraints.cost is None else float(picks.cost.sum())
-    return Picks(picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, sentence, cost, held_out)
+    return Picks(picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, sentence, cost, held_out, worst)
 
 
 def run_method(problem: Problem, m: int) -> Candidates:
@@ -52,6 +51,19 @@ def complete_picks(problem: Problem) -> Candidates:
     picks = run_method(problem, problem.most_picks)
     problem.check_complete(picks)
     return picks
+
+
+def _pick(problem: Problem, error: NodeError) -> Candidates:
+    failures = problem.settings.failures
+    if problem.settings.target_error is None:
+        picks = complete_picks(problem)
+        return withstand_failures(error, picks, problem.most_picks) if failures else picks
+
+    def run(m: int) -> Candidates:
+        picks = run_method(problem, m)
+        return withstand_failures(error, picks, m) if failures and problem.limits.allow(picks) else picks
+
+    return fewest_picks(error, run, partial(worst_rmse, error) if failures else error.of)
 
 
 def _gains_and_errors(problem: Problem, picks: Candidates) -> tuple[np.ndarray, np.ndarray]:

@@ -26,10 +26,18 @@ class NodeError:
     def of(self, picks: Candidates) -> float:
         posterior = self.problem.after(picks)
         total = posterior.mse + self.nugget
-        if not self.model.bandlimited:  # a measured node returns its reading, which is off by the noise alone
-            importance, nugget, noise = self.problem.blocks.at_rows(_terms, picks.rows, self.model)
-            total += importance @ (noise - nugget - posterior.quadratic_forms(picks.u)[1])
+        importance, nugget, noise = self.measured_terms(picks.rows)
+        total += importance @ (noise - nugget - posterior.quadratic_forms(picks.u)[1])
         return math.sqrt(max(total, 0) / self.importance)
+
+    def measured_terms(self, rows: np.ndarray) -> list[np.ndarray]:
+        """Importance, nugget and noise. A measured node returns its reading, which is off by the noise alone.
+
+        Under the bandlimited model it does not, and all three are zero.
+        """
+        if self.model.bandlimited:
+            return [np.zeros(len(rows))] * 3
+        return self.problem.blocks.at_rows(_terms, rows, self.model)
 
     def floor(self, m: int) -> float:
         """No m picks do better: the nodes that are not measured keep their nugget."""
@@ -38,12 +46,13 @@ class NodeError:
 
 
 def fewest_picks(
-    problem: Problem, error: NodeError, run: Callable[[Problem, int], Candidates], most: int
+    error: NodeError, run: Callable[[int], Candidates], measure: Callable[[Candidates], float]
 ) -> Candidates:
-    """Double m until the target is met, then close in on the smallest m that meets it."""
+    """Double m until `measure(run(m))` meets the target, then close in on the smallest m that meets it."""
+    problem, most, failures = error.problem, error.problem.most_picks, error.problem.settings.failures
     target, limits, required = problem.settings.target_error, problem.limits, problem.required
     assert target is not None
-    least = max(1, len(required) + int(limits.deficits(required.group).sum()))
+    least = max(1 + failures, len(required) + int(limits.deficits(required.group).sum()))
     most = most if problem.settings.m else min(most, max(_MOST_PICKS, least))
     if target < (floor := error.floor(most)):
         raise InputError(
@@ -52,9 +61,9 @@ def fewest_picks(
         )
     low, low_error, high, high_error, found = least - 1, math.inf, most + 1, 0.0, None
     m, halve = min(max(least, problem.prior.factor.shape[1] // 4), most), False
-    while high - low > 1:
-        picks = run(problem, m)
-        rmse = error.of(picks) if len(picks) and limits.allow(picks) else math.inf
+    while found is None or high - low > 1:
+        picks = run(m)
+        rmse = measure(picks) if len(picks) > failures and limits.allow(picks) else math.inf
         progress(f"{len(picks):,} nodes leave an error of {rmse:.4g}")
         if rmse <= target:
             high, high_error, found = len(picks), rmse, picks
