@@ -11,10 +11,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError
-from dgs.io.numbers import Place, first_true, in_threads, is_text
+from dgs.core.errors import InputError, warn
+from dgs.io.numbers import MISSING, Place, first_true, in_threads, is_text
 
 TEXT = pa.large_string()
+SPREADSHEET_ERROR = r"#(N/A|REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|NV\b|BEZUG!|WERT!)"
 _INTEGER = r"^(0|-?[1-9]\d*)$"
 # 12, 12.0 or 1.2e+01; but not 1.23457E+11, whose last digits a spreadsheet has dropped.
 _ONCE_A_FLOAT = r"(?ai)-?((0|[1-9]\d*)([.,](00?|0{4,}))?|\d([.,]\d+)?e\+0?[0-5]|\d\.\d{15,}e\+(0\d|1[0-4]))"
@@ -72,6 +73,32 @@ def ids_from_text(columns: Sequence[Any], place: Place) -> list[Any]:
                     "write both one way"
                 )
     return _one_spelling([match_ids(column, TEXT, place) for column in columns])
+
+
+def report_damaged_ids(columns: Sequence[pa.Array], place: Place) -> None:
+    if damage := damaged_ids(columns):
+        row, id, cause = damage
+        warn(f"{place(row)}: the id {id!r} {cause}; restore the true ids, or remove their rows")
+
+
+def damaged_ids(columns: Sequence[pa.Array]) -> tuple[int, str, str] | None:
+    """The row, text and cause of an id that stands for no node, or for several: it would join strangers."""
+    distinct = pc.unique(pa.chunked_array(columns, TEXT))
+    gaps = pc.is_in(pc.utf8_lower(distinct), pa.array(MISSING, TEXT))
+    among_integers = pc.all(pc.or_(gaps, pc.match_substring_regex(distinct, r"^-?\d+(\.0)?$"))).as_py()
+    suspects = {
+        "is a spreadsheet's error, but is read as a node": pc.match_substring_regex(distinct, f"^{SPREADSHEET_ERROR}$"),
+        "looks like a number that a spreadsheet has rounded, so different nodes may have become one": (
+            pc.match_substring_regex(distinct, r"^\d([.,]\d{1,13})?[eE]\+\d\d$")
+        ),
+        "looks like a gap among integer ids, but is read as one node": pc.and_(gaps, bool(among_integers)),
+    }
+    for cause, mask in suspects.items():
+        if len(found := distinct.filter(mask)):
+            hits = [(first_true(pc.is_in(column, found)), column) for column in columns]
+            row, id = min((row, column[row].as_py()) for row, column in hits if row is not None)
+            return row, id, cause
+    return None
 
 
 def _one_spelling(columns: list[pa.Array]) -> list[pa.Array]:

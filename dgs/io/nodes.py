@@ -6,11 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io.edges import Edges, EdgeSource, Piece
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases
+from dgs.io.tables.margins import without_totals_or_units
 from dgs.io.tables.table import Table, listed
 
 
@@ -51,7 +52,7 @@ def node_table(table: Table, node: str | None, ids: pa.Array, kind: str | None) 
 def _attribute(table: Table, column: str) -> pa.ChunkedArray | np.ndarray:
     """Text becomes numbers where nothing is lost by it: codes such as 007 stay."""
     cells = table.data[column]
-    if not table.from_text or pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})")).as_py():
+    if not table.from_text or pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})|[(\p{Sc}]")).as_py():
         return cells
     if pc.all(pc.match_substring_regex(cells, r"^-?\d{1,18}$")).as_py():
         return cells.cast(pa.int64())
@@ -61,14 +62,29 @@ def _attribute(table: Table, column: str) -> pa.ChunkedArray | np.ndarray:
         return cells
 
 
-def with_known_names(table: Table, *, labelled: bool = True) -> Table:
+def with_known_names(table: Table, kind: str | None, *, labelled: bool = True) -> Table:
     """A table without a header is node, x, y; or x, y if it has two columns and need not be `labelled`."""
     if table.has_header:
         return table
     usual = {1: ["node"], 2: None if labelled else ["x", "y"], 3: ["node", "x", "y"]}.get(len(table.columns))
     if usual is None:
         raise InputError(f"{table.name} has {len(table.columns)} columns and no header; add one, such as node,x,y")
+    order = degree_columns(table) if len(usual) > 1 else None
+    if kind == "geographic" and order == ("latitude", "longitude"):
+        usual[-2:] = ["y", "x"]
+    elif kind == "geographic" and len(usual) > 1 and order is None:
+        warn(f"{table.name} is read with the longitude first; if the latitude is, add a header such as node,lat,lon")
+    elif kind is None and order:
+        warn(f"{table.name} is read as points in a plane; for {' and '.join(order)}, give --coordinates geographic")
     return replace(table, data=table.data.rename_columns(usual))
+
+
+def degree_columns(table: Table) -> tuple[str, str] | None:
+    """What the last two columns hold, if they can be degrees and only one of them a latitude."""
+    largest = np.abs(np.nan_to_num(table.numbers(table.columns[-2:]))).max(axis=0, initial=0)
+    if not largest.min() <= 90 < largest.max() <= 360:
+        return None
+    return ("latitude", "longitude") if largest[0] <= 90 else ("longitude", "latitude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +98,7 @@ class WithTextIds:
 
 def attach_nodes(source: EdgeSource, table: Table, options: ReadOptions) -> EdgeSource:
     """Add a node table. Its columns replace those of the same name that the graph's file had."""
-    table = with_known_names(table)
+    table = with_known_names(without_totals_or_units(table), options.coordinates)
     node = node_column(table) or table.columns[0]
     if node in (coordinate_columns(table) or ())[:2]:
         raise InputError(f"{table.name} has no column of ids among {listed(table.columns)}; name it `node`")

@@ -27,8 +27,21 @@ def _pattern(decimal: str, thousands: str) -> str:
 _WRITTEN_WITH = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
+_CURRENCIES = "$€£¥₹₩₽₺₪"
+# From an amount in an account to a plain number, in syntax that both Python and Arrow read.
+_ACCOUNTING = (
+    (f"^([-+(]?)[{_CURRENCIES}]{_SPACES}*", r"\1"),
+    (rf"{_SPACES}*[{_CURRENCIES}](\)?)$", r"\1"),
+    (r"^\(([\d.,][^()]*)\)$", r"-\1"),
+)
+
+
 def is_number(cell: str) -> bool:
-    return any(re.match(pattern, cell.replace("−", "-")) for pattern in _WRITTEN_WITH.values())
+    cell = cell.replace("−", "-")
+    if not set(cell).isdisjoint(_CURRENCIES + "("):
+        for pattern, replacement in _ACCOUNTING:
+            cell = re.sub(pattern, replacement, cell)
+    return any(re.match(pattern, cell) for pattern in _WRITTEN_WITH.values())
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -80,16 +93,34 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
         return np.asarray(in_threads(_with_commas if commas else lambda chunk: chunk.cast(pa.float64()), cells))
     cells = pc.utf8_trim_whitespace(pc.replace_substring(cells, "−", "-"))
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), None, cells)
-    fits = {mark: pc.match_substring_regex(cells, pattern) for mark, pattern in _WRITTEN_WITH.items()}
+    written, cells = cells, _without_accounting(cells, place)
+    fits = {separator: pc.match_substring_regex(cells, pattern) for separator, pattern in _WRITTEN_WITH.items()}
     if (row := first_true(pc.invert(pc.or_(fits["."], fits[","])))) is not None:
-        raise InputError(f"{place(row)}: {cells[row].as_py()!r} is not a number; correct it, or remove a row of units")
-    decimal = decimal or _decimal_mark(cells, fits, place, delimiter)
+        raise InputError(
+            f"{place(row)}: {written[row].as_py()!r} is not a number; correct it, or remove a row of units"
+        )
+    decimal = decimal or _decimal_separator(cells, fits, place, delimiter)
     if (row := first_true(pc.invert(fits[decimal]))) is not None:
         raise InputError(
             f"{place(row)}: {cells[row].as_py()!r} does not use the decimal mark {decimal!r}; write all numbers one way"
         )
     digits = pc.replace_substring_regex(cells, f"{_SPACES}|[{',' if decimal == '.' else '.'}]", "")
     return np.asarray(pc.replace_substring(digits, ",", ".").cast(pa.float64()))
+
+
+def _without_accounting(cells: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
+    """Amounts in one currency as plain numbers, and (3.5) as -3.5."""
+    if not pc.any(pc.match_substring_regex(cells, f"[({_CURRENCIES}]")).as_py():
+        return cells
+    rows = sorted(row for sign in _CURRENCIES if (row := first_true(pc.match_substring(cells, sign))) is not None)
+    if len(rows) > 1:
+        raise InputError(
+            f"{place(rows[1])}: {cells[rows[1]].as_py()!r} is not in the currency of {cells[rows[0]].as_py()!r}; "
+            "convert the amounts, or remove the signs"
+        )
+    for pattern, replacement in _ACCOUNTING:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
 
 
 def _with_commas(cells: pa.Array) -> pa.Array:
@@ -107,19 +138,19 @@ def _surely_points(cells: pa.ChunkedArray) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells[:1000], r"\.(\d\d?|\d{4,})$")).as_py())
 
 
-def _decimal_mark(cells: pa.ChunkedArray, fits: dict[str, pa.ChunkedArray], place: Place, delimiter: str) -> str:
-    misfits = {mark: pc.sum(pc.invert(fit), min_count=0).as_py() for mark, fit in fits.items()}
+def _decimal_separator(cells: pa.ChunkedArray, fits: dict[str, pa.ChunkedArray], place: Place, delimiter: str) -> str:
+    misfits = {separator: pc.sum(pc.invert(fit), min_count=0).as_py() for separator, fit in fits.items()}
     if any(misfits.values()):
         return min(misfits, key=misfits.__getitem__)
     # Every cell reads both ways, like 1,234. Semicolons come from the countries that write a decimal comma.
-    comma, point = (first_true(pc.match_substring(cells, mark)) for mark in ",.")
+    comma, point = (first_true(pc.match_substring(cells, separator)) for separator in ",.")
     row = point if comma is None else comma
     if row is None or (comma is None and delimiter != ";"):
         return "."
     if point is None and delimiter == ";":
         return ","
-    doubt = f"{place(row)}: {cells[row].as_py()!r} may have a decimal mark or a thousands mark"
+    ambiguity = f"{place(row)}: {cells[row].as_py()!r} may have a decimal mark or a thousands mark"
     if comma is None and pc.all(pc.match_substring(cells, ".")).as_py():
-        warn(f"{doubt}; it is read as a decimal point, unless you give --decimal ','")
+        warn(f"{ambiguity}; it is read as a decimal point, unless you give --decimal ','")
         return "."
-    raise InputError(f"{doubt}; give --decimal ',' or --decimal '.'")
+    raise InputError(f"{ambiguity}; give --decimal ',' or --decimal '.'")

@@ -7,11 +7,9 @@ from numbers import Integral, Real
 from typing import Any
 
 from dgs.core.errors import InputError
+from dgs.io.formats.registry import BY_NAME
 
-FORMATS = (
-    *("parquet", "csv", "snap", "konect", "graphalytics", "networkx", "adjacency", "mtx"),
-    *("dimacs", "pace", "metis", "graphml", "epanet", "matpower", "npz"),
-)
+FORMATS = tuple(BY_NAME)
 WEIGHTS = ("similarity", "distance", "none")
 COORDINATES = ("plane", "geographic")
 LAYOUTS = ("nodes", "times", "long")

@@ -27,6 +27,9 @@ class Location:
         with self.reading():
             return self.fs.get_file_info(self.path)
 
+    def exists(self) -> bool:
+        return bool(self.info().type != arrow_fs.FileType.NotFound)
+
     def with_suffix(self, old: str, new: str) -> "Location":
         """The neighbouring file whose name has `new` in place of the last `old`."""
         return replace(self, path=new.join(self.path.rsplit(old, 1)), name=new.join(self.name.rsplit(old, 1)))

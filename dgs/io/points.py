@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError
 from dgs.io import limits
 from dgs.io.edges import Edges, EdgeSource, cut
-from dgs.io.nodes import coordinate_columns, node_column, node_table, with_known_names
+from dgs.io.nodes import coordinate_columns, degree_columns, node_column, node_table, with_known_names
 from dgs.io.options import ReadOptions
+from dgs.io.tables.margins import without_totals_or_units
 from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, weighted
 
@@ -20,9 +21,10 @@ _BYTES_PER_EDGE = 80
 
 
 def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
+    table = without_totals_or_units(table)
     if not table.has_header and len(table.columns) == 3 and _has_fractions(table):
         table = replace(table, data=table.data.rename_columns(["x", "y", "z"]), has_header=True)
-    table = with_known_names(table, labelled=False)
+    table = with_known_names(table, options.coordinates, labelled=False)
     found = coordinate_columns(table)
     if found is None:
         raise InputError(
@@ -65,6 +67,24 @@ def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
         {"format": f"points ({format}), {rule}", "columns": columns, "weights": weights} | understood,
         nodes,
     )
+
+
+def is_bare_points(table: Table, options: ReadOptions) -> bool:
+    """Whether a table without a header holds coordinates. It is refused unless --coordinates says of which kind."""
+    if table.has_header or len(table.columns) not in (2, 3) or options.nodes is not None:
+        return False
+    first, second = (cells[:1000] for cells in table.data.columns[:2])
+    fractions = pc.mean(pc.match_substring_regex(second, r"^[-+−]?\d*[.,]\d*[1-9]")).as_py() or 0
+    if fractions <= 0.5 or pc.any(pc.is_in(second, first.combine_chunks())).as_py():
+        return False
+    if options.coordinates is not None:
+        return True
+    if len(table.columns) == 2 or _has_fractions(table):
+        return False  # the ids may be numbers such as 1.5; the reader of edges points them out
+    way_out = "add a header line: node,lat,lon or node,lon,lat or node,x,y"
+    if order := degree_columns(table):
+        way_out = f"give --coordinates geographic if they are id, {', '.join(order)}, or else --coordinates plane"
+    raise InputError(f"{table.name} has no header, and its rows look like points, not edges; {way_out}")
 
 
 def _has_fractions(table: Table) -> bool:

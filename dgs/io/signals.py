@@ -13,9 +13,12 @@ from dgs.core.errors import InputError, warn
 from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array
 from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
+from dgs.io.signal_checks import check_signals
 from dgs.io.signal_source import ASK_LAYOUT, LongColumns, SignalSource, time_labels
 from dgs.io.tables import aliases
 from dgs.io.tables.frames import comes_from, to_arrow
+from dgs.io.tables.margins import total_columns, without_totals_or_units
+from dgs.io.tables.row_labels import with_node_index, without_row_numbers
 from dgs.io.tables.source import TableSource, in_memory, open_table
 from dgs.io.tables.table import Table, listed
 from dgs.io.times import Snapshots, is_date, snapshots
@@ -56,41 +59,38 @@ def open_signals(
         source, layout = pa.table([ids, *map(pa.array, source.values.T)], names=["node", *source.names]), "nodes"
     if layout == "times" and options.header is None:
         options = replace(options, header=True)
-    if (
-        comes_from(source, "pandas")
-        and source.ndim == 2
-        and layout in (None, "nodes")
-        and _indexed_by_node(source, layout)
-    ):
-        source = source.rename_axis("node")
-    opened = open_node_rows(source, what, options)
+    opened = open_node_rows(source, what, id_type, options)
+    if layout in (None, "nodes"):
+        opened = with_node_index(opened, layout == "nodes")
     if opened.in_memory:
         opened = in_memory(replace(opened.head, missing=options.missing), opened.format)
     table = opened.head
     if not opened.rows:
         raise InputError(f"{table.name} is empty: it has no rows")
     node, time = table.find(*aliases.NODE), table.find(*aliases.TIME)
+    if node and not time and _indexed_by_time(opened, node):
+        time = table.columns[0]
     layout = layout or _guess_layout(opened, node, time, id_type)
     if layout == "times":
-        return _by_time(replace(opened.load(), missing=options.missing), time, id_type, options)
-    if layout == "long":
-        return _by_reading(opened, node, time, id_type, options)
-    return _by_node(opened, node or table.columns[0], id_type, options)
+        signals = _by_time(replace(opened.load(), missing=options.missing), time, id_type, options)
+    elif layout == "long":
+        signals = _by_reading(opened, node, time, id_type, options)
+    else:
+        signals = _by_node(opened, node or table.columns[0], id_type, options)
+    check_signals(signals, options)
+    return signals
 
 
-def _indexed_by_node(frame: Any, layout: str | None) -> bool:
-    """Whether an index without a name holds the nodes, since no column can."""
-    columns = list(frame.columns)
-    if frame.index.names != [None] or any(aliases.matches(str(column), aliases.KEY) for column in columns):
+def _indexed_by_time(opened: TableSource, node: str) -> bool:
+    """Whether row labels without a name are the times of nodes that repeat."""
+    labels = opened.head.columns[0]
+    if not aliases.is_unnamed(labels):
         return False
-    if columns == list(range(len(columns))):  # the default labels
-        return bool(layout) or (
-            frame.index.dtype.kind != "M" and list(frame.index[:50]) != list(range(len(frame))[:50])
-        )
-    return frame.dtypes.iloc[0].kind == "f" and frame.index.dtype.kind in "iu" and not _is_integer(str(columns[0]))
+    top = opened.partitions[0].top([labels, node]).data
+    return is_date(str(top[0][0].as_py())) and first_repeat(one_array(top[1].cast(TEXT))) is not None
 
 
-def open_node_rows(source: Any, what: str, options: TextOptions) -> TableSource:
+def open_node_rows(source: Any, what: str, id_type: pa.DataType, options: TextOptions) -> TableSource:
     """Any table; or a pandas Series or a dict, whose keys are nodes."""
     if comes_from(source, "pandas") and source.ndim == 1 and source.index.nlevels == 1:
         source = source.rename_axis("node")
@@ -103,7 +103,8 @@ def open_node_rows(source: Any, what: str, options: TextOptions) -> TableSource:
         columns = [to_arrow(list(column), what) for column in zip(*rows, strict=True)]
         labels = ["value"] if len(columns) == 1 else [f"signal_{index}" for index in range(len(columns))]
         source = pa.table([ids_from_objects(source, what), *columns], names=["node", *labels])
-    return open_table(source, what, options)
+    opened = without_row_numbers(open_table(source, what, options), id_type)
+    return in_memory(without_totals_or_units(opened.head), opened.format) if opened.in_memory else opened
 
 
 def _guess_layout(opened: TableSource, node: str | None, time: str | None, id_type: pa.DataType) -> str:
@@ -269,8 +270,11 @@ def _by_time(table: Table, time: str | None, id_type: pa.DataType, options: Text
         _signal_columns(table, [time]),
         snapshots(times, table.name, _rounding(table, time is not None, options)),
     )
-    ids = match_ids(columns, id_type, f"{table.name}, header")
     values = table.finite(columns, gaps=True).astype(_dtype([table.data[column].type for column in columns]))
+    if totals := total_columns(columns, values, id_type != TEXT):
+        warn(f"{table.name}: left out {listed([columns[at] for at in totals])}, as totals and not nodes")
+        columns, values = [name for at, name in enumerate(columns) if at not in totals], np.delete(values, totals, 1)
+    ids = match_ids(columns, id_type, f"{table.name}, header")
     return _of_array(table.name, ids, found.names, _by_snapshot(values.T, found))
 
 

@@ -1,32 +1,27 @@
-"""Files as UTF-8 text with plain line ends, whatever their compression and encoding."""
+"""Files as UTF-8 text with plain line ends. xopen decompresses, and Beautiful Soup decodes."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import json
 import re
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from typing import Any
 
-import pyarrow as pa
+import numpy as np
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io import limits
 from dgs.io.paths import Location
 
 HEAD_BYTES = 1 << 18
+ZIP = b"PK\x03\x04"
 _COMPRESSED = r"\.(gz|gzip|bz2|xz|zst|zstd|zip)$"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_CHUNK_BYTES = 1 << 22
+_COPIES = 4  # of a file's bytes, while it is parsed
+_BYTES_PER_CELL = 16
+_WAY_OUT = "save it as Parquet, which is read a partition at a time, or allow more memory"
 
 
 def plain_name(location: Location) -> str:
@@ -40,27 +35,20 @@ def magic(location: Location) -> bytes:
 
 
 @contextmanager
-def _unpacked(location: Location) -> Iterator[Any]:
-    start = magic(location)
+def _decompressed(location: Location) -> Iterator[Any]:
+    from xopen import xopen
+
     with location.reading(), ExitStack() as stack:
         try:
             file = stack.enter_context(location.fs.open_input_file(location.path))
-            if start.startswith(b"\x1f\x8b"):
-                file = stack.enter_context(gzip.open(file))
-            elif start.startswith(b"BZh") and start[4:] == b"1AY&SY":
-                file = stack.enter_context(bz2.open(file))
-            elif start.startswith(b"\xfd7zXZ"):
-                file = stack.enter_context(lzma.open(file))
-            elif start.startswith(b"\x28\xb5\x2f\xfd"):
-                file = pa.CompressedInputStream(file, "zstd")
-            elif start.startswith(b"PK\x03\x04"):
+            if magic(location).startswith(ZIP):
                 archive = stack.enter_context(zipfile.ZipFile(file))
-                if member := _only_member(location, archive):
-                    file = stack.enter_context(archive.open(member))
-                else:
-                    file.seek(0)
-            yield file
-        except (EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
+                member = _only_member(location, archive)
+                file = location.fs.open_input_file(location.path) if member is None else archive.open(member)
+            yield stack.enter_context(xopen(stack.enter_context(file), "rb", threads=0))
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each codec has an error class of its own
             raise InputError(f"{location.name} is damaged or cut short ({error}); fetch it again") from error
 
 
@@ -80,8 +68,8 @@ def _only_member(location: Location, archive: zipfile.ZipFile) -> str | None:
 
 
 def read_head(location: Location) -> bytes:
-    """The first bytes, unpacked but not decoded."""
-    with _unpacked(location) as file:
+    """The first bytes, decompressed but not decoded."""
+    with _decompressed(location) as file:
         return bytes(file.read(HEAD_BYTES))
 
 
@@ -90,60 +78,57 @@ def read_top(location: Location) -> bytes:
     return as_text(read_head(location), location.name, whole=False)
 
 
-def read_bytes(location: Location) -> bytes:
-    chunks, size, limit = [], 0, limits.memory() // 8
-    step = min(max(location.info().size, HEAD_BYTES), limit + 1)  # a plain file comes in one chunk, and is not copied
-    with _unpacked(location) as file:
-        while chunk := file.read(step):
-            chunks.append(chunk)
-            size += len(chunk)
-            if size > limit:
+def read_bytes(location: Location, memory_limit: int | None = None) -> bytes:
+    """Reading stops as soon as the decompressed bytes could not be parsed within the limit."""
+    data, most = io.BytesIO(), limits.free_memory(memory_limit) // _COPIES
+    with _decompressed(location) as file:
+        while chunk := file.read(_CHUNK_BYTES):
+            if data.tell() + data.write(chunk) > most:
                 raise InputError(
-                    f"{location.name} holds over {limit / 2**30:.1f} GiB, an eighth of this machine's memory; "
-                    "save it as Parquet, which is read piece by piece"
+                    f"{location.name} holds over {limits.format_bytes(most)}, too much to read within the memory "
+                    f"limit of {limits.format_bytes(limits.memory(memory_limit))}; {_WAY_OUT}"
                 )
-    return b"".join(chunks)
+    return data.getvalue()
 
 
-def read_text(location: Location) -> bytes:
-    return as_text(read_bytes(location), location.name)
+def read_text(location: Location, memory_limit: int | None = None) -> bytes:
+    content = as_text(read_bytes(location, memory_limit), location.name)
+    check_cells(content, location.name, memory_limit)
+    return content
 
 
-def as_text(data: bytes, name: str, *, whole: bool = True) -> bytes:
+def check_cells(text: bytes, name: str, memory_limit: int | None, bytes_per_cell: int = _BYTES_PER_CELL) -> None:
+    """Short cells cost more memory than their bytes. Every byte that could end a cell counts as one."""
+    free = limits.free_memory(memory_limit)
+    if len(text) * (_COPIES + bytes_per_cell) <= free:
+        return
+    codes = np.frombuffer(text, np.uint8)
+    chunks = (codes[start : start + _CHUNK_BYTES] for start in range(0, len(codes), _CHUNK_BYTES))
+    cells = sum(int(np.isin(chunk, list(b"\n\t ,;|"), kind="table").sum()) for chunk in chunks)
+    need = (_COPIES - 1) * len(text) + bytes_per_cell * cells
+    limits.check_free_memory(name, f"about {cells:,} cells", need, _WAY_OUT, memory_limit)
+
+
+def as_text(data: bytes, name: str, *, whole: bool = True, encoding: str | None = None) -> bytes:
     """UTF-8 with `\\n` line ends. Unless it is `whole`, the data may stop in the middle of a character."""
+    from bs4 import UnicodeDammit
+
     if data[257:262] == b"ustar":
         raise InputError(f"{name} is a tar archive; unpack the file to read")
-    encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and (zeros := data[:200].count(0)) > len(data[:200]) / 4:
-        encoding = {data[1:200:2].count(0): "utf-16-le", data[:200:2].count(0): "utf-16-be"}.get(zeros)
-    if encoding:
-        try:
-            data = data.decode(encoding, "strict" if whole else "ignore").encode()
-        except UnicodeDecodeError as error:
-            raise InputError(
-                f"{name} is not valid {encoding.upper()} at byte {error.start}; save it as UTF-8"
-            ) from None
+    # Tried in order: statistical detectors misread short tables, even in valid UTF-8.
+    encodings = [encoding or json.detect_encoding(data), "windows-1252"]
+    decoded = UnicodeDammit(data, user_encodings=encodings)
+    used = decoded.original_encoding or "utf-8"
+    if whole and (decoded.contains_replacement_characters or not used.startswith(("utf", *encodings))):
+        raise InputError(f"{name} is neither Unicode nor Windows-1252 text; save it as UTF-8")
+    data = (decoded.unicode_markup or "").encode().removesuffix(b"\x1a")  # the end of a file under DOS
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (zero := data.find(b"\0")) >= 0:
         raise InputError(f"{name}, line {line_at(data, zero)}: a NUL byte; the file is damaged, or is not text")
-    data = data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
-    return data if data.isascii() or not whole else _as_utf8(data, name)
-
-
-def _as_utf8(data: bytes, name: str) -> bytes:
-    try:
-        data.decode()
-        return data
-    except UnicodeDecodeError as error:
-        # Windows-1252 all but never spells a UTF-8 letter by chance, so a file with such letters is damaged UTF-8.
-        if not re.search(rb"\xc3[\xa0-\xbf]|[\xe2-\xe9][\x80-\xbf]{2}", data):
-            try:
-                return data.decode("cp1252").encode()
-            except UnicodeDecodeError:
-                pass
-        place = f"{name}, line {line_at(data, error.start)}"
-        raise InputError(f"{place}: neither UTF-8 nor Windows-1252; save the file as UTF-8") from None
+    if whole and used == "windows-1252" != encoding:
+        warn(f"{name} is not UTF-8, and is read as Windows-1252; if its letters come out wrong, save it as UTF-8")
+    return data
 
 
 def line_at(text: bytes, offset: int) -> int:

@@ -57,7 +57,7 @@ def jitter(labels: pa.Array, name: str) -> tuple[str, int] | None:
     for word in _USUAL_STEPS:
         steps = times.seconds / duration_seconds(word)
         clusters = len(np.unique(np.round(steps)))
-        if np.mean(np.abs(steps - np.round(steps)) < 0.1) >= 0.95 and clusters <= len(labels) / 1.5:
+        if np.mean(np.abs(steps - np.round(steps)) < 0.15) >= 0.95 and clusters <= len(labels) / 1.5:
             return word, clusters
     return None
 

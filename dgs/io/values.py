@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dgs.core.errors import InputError
 from dgs.io import text
-from dgs.io.formats.matrices import load_array
+from dgs.io.formats.npz import load_array
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.nodes import node_column
 from dgs.io.numbers import first_true
@@ -21,6 +21,7 @@ from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
 from dgs.io.signals import open_node_rows
 from dgs.io.tables import aliases
+from dgs.io.tables.margins import without_totals_or_units
 from dgs.io.tables.source import read_table
 from dgs.io.tables.table import Table, listed
 
@@ -35,7 +36,7 @@ def read_node_values(
     source: Any, id_type: pa.DataType, what: str, *, labels: bool = False, options: TextOptions = AS_FOUND
 ) -> NodeValues:
     """One number, or one label, for each node. Of several columns, the one named like `what` is taken."""
-    table = open_node_rows(source, f"the {what}", options).load()
+    table = open_node_rows(source, f"the {what}", id_type, options).load()
     if not len(table.data):
         raise InputError(f"{table.name} is empty: it has no rows")
     node = node_column(table) or table.columns[0]
@@ -90,7 +91,7 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
         if not set(lines[-1].strip()) & set(",;\t|"):  # one column, where a space is part of an id
             headed = any(aliases.matches(line, "|".join(aliases.NODE)) for line in lines[:10])
             options = TextOptions(delimiter=",", header=False if id_type == TEXT and not headed else None)
-    table = read_table(location, options=options)
+    table = without_totals_or_units(read_table(location, options=options))
     node = table.find(*aliases.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
     if node is None:
         raise InputError(

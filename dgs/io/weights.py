@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io.edges import Edges
 from dgs.io.numbers import Place
 
@@ -13,9 +13,13 @@ MEANINGS = {
     "distance": "distance (the similarity is 1/d)",
     "none": "none (every edge counts 1)",
 }
+_TINY = np.finfo(float).tiny
 
 
-def weighted(src: pa.Array, dst: pa.Array, values: np.ndarray | None, meaning: str, place: Place) -> Edges:
+def weighted(
+    src: pa.Array, dst: pa.Array, values: np.ndarray | None, meaning: str, place: Place, shortest: float | None = None
+) -> Edges:
+    """A distance of 0 counts as the `shortest` positive one, which a partition must be told."""
     if values is None or meaning == "none" or not len(values):
         return Edges(src, dst)
     least, most = values.min(), values.max()
@@ -28,22 +32,37 @@ def weighted(src: pa.Array, dst: pa.Array, values: np.ndarray | None, meaning: s
         return Edges(src, dst)
     values = np.ascontiguousarray(values, np.float64)
     if meaning == "distance":
-        with np.errstate(divide="ignore", over="ignore"):
-            values = 1 / np.abs(values)
-        if (touching := np.isinf(values)).any():
-            if (distinct := touching & np.asarray(pc.not_equal(src, dst))).any():
-                raise InputError(
-                    f"{place(int(distinct.argmax()))}: two nodes are at distance 0, which has no similarity 1/d; "
-                    "give the edge a small length, merge the nodes, or use --weights none"
-                )
-            values[touching] = 0  # a node's distance from itself is no edge
+        touching = values < _TINY
+        if (streets := touching & np.asarray(pc.not_equal(src, dst)) if touching.any() else touching).any():
+            if shortest is None:
+                shortest = shortest_length(values)
+                report_zero_lengths(place(int(streets.argmax())), int(streets.sum()), shortest)
+            values = np.where(streets, shortest, values)
+        values = 1 / np.where(touching & ~streets, np.inf, values)  # a node's distance from itself is no edge
     return Edges(src, dst, values)
 
 
-def in_parallel(src: pa.Array, dst: pa.Array, conductance: np.ndarray) -> Edges:
-    """One edge for each pair, with the sum of its links: pipes or lines side by side carry more than one does."""
+def shortest_length(lengths: np.ndarray) -> float:
+    return float(lengths.min(where=lengths >= _TINY, initial=np.inf))
+
+
+def report_zero_lengths(place: str, count: int, shortest: float) -> None:
+    if shortest == np.inf:
+        raise InputError(f"{place}: two nodes are at distance 0, and no edge is longer; give --weights none")
+    warn(
+        f"{place}: two nodes are at distance 0. Such edges ({count:,} in all) count as the shortest other one, "
+        f"{shortest:g}; remove them if 0 means that there is no edge"
+    )
+
+
+def lower_end_first(src: pa.Array, dst: pa.Array) -> tuple[pa.Array, pa.Array]:
     ordered = pc.less_equal(src, dst)
-    links = pa.table({"a": pc.if_else(ordered, src, dst), "b": pc.if_else(ordered, dst, src), "w": conductance})
+    return pc.if_else(ordered, src, dst), pc.if_else(ordered, dst, src)
+
+
+def summed(src: pa.Array, dst: pa.Array, weight: np.ndarray) -> Edges:
+    """One edge for each ordered pair, with the sum of its weights."""
+    links = pa.table({"a": src, "b": dst, "w": weight})
     links = links.sort_by([(column, "ascending") for column in "abw"])  # the sum must not depend on the order of rows
     pairs = links.group_by(["a", "b"], use_threads=False).aggregate([("w", "sum")])
     return Edges(pairs["a"].combine_chunks(), pairs["b"].combine_chunks(), np.asarray(pairs["w_sum"]))

@@ -60,7 +60,7 @@ def nodes_of(path):
     ("name", "text", "expected", "nodes"),
     [
         ("g.txt", MTX + "3 3 1\n1  2 .8\n", [(1, 2, 0.8)], [1, 2, 3]),
-        ("g.mtx", "%%MatrixMarket matrix array real symmetric\n2 2\n0\n5\n0\n", [(2, 1, 5)], [1, 2]),
+        ("g.mtx", "%%MatrixMarket matrix array real symmetric\n2 2\n0\n5\n0\n", [(1, 2, 5), (2, 1, 5)], [1, 2]),
         ("g.txt", "c roads\np sp 3 2\na 1 2 4\nc between\na 2 1 5\n", [(1, 2, 0.25), (2, 1, 0.2)], [1, 2, 3]),
         ("g.col", "p edge 2 1\nn 1 7\ne 1 2\n", [(1, 2, 1)], [1, 2]),
         ("g.gr", "p tw 3 1\n3 1\n", [(3, 1, 1)], [1, 2, 3]),
@@ -153,6 +153,7 @@ def test_npz_is_checked_and_never_unpickled(save, edges):
         "example-undirected.e": (9, 12, 1),
         "Erdos971.mtx": (472, 1314, 42),
         "bcspwr06.mtx": (1454, 1923, 1),
+        "soc-dolphins.mtx": (62, 159, 1),
         "cage5.mtx": (37, 98, 1),
         "rome99.gr": (3353, 4831, 1),
         "ex005.gr.xz": (377, 597, 1),

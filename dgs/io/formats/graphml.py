@@ -9,13 +9,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
-from dgs.io import text
+from dgs.io import limits, text
 from dgs.io.edges import EdgeSource
-from dgs.io.formats.networks import from_attributes
+from dgs.io.formats.attributes import common_keys, from_attributes
 from dgs.io.ids import TEXT, ids_from_text, match_ids, one_array
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
 from dgs.io.tables.table import Table
+
+_BYTES_PER_TAG = 300
 
 
 @dataclass
@@ -62,23 +64,27 @@ class _Document:
             self.open[-1].data[element.attributes.get("key", "default")] = value
         element.text.clear()
 
-    def table(self, tag: str) -> Table:
+    def table(self, tag: str, wanted: str | None = None) -> Table:
         """The data of all nodes or all edges, by the names that the keys give them."""
         elements = self.found[tag]
-        keys = {
+        # A key that is declared for another kind of element still names the data, but gives no default.
+        keys = {key.attributes.get("id", ""): key for key in self.found["key"]}
+        own = {
             key.attributes.get("id", ""): key
             for key in self.found["key"]
             if key.attributes.get("for", "all") in (tag, "all")
         }
+        keys |= own
+        used = dict.fromkeys([*own, *(key_id for element in elements for key_id in element.data)])
+        names = {id: keys[id].attributes.get("attr.name", id) if id in keys else id for id in used}
         columns: dict[str, pa.Array] = {}
         defaults = {}
-        for key_id in dict.fromkeys([*keys, *(key_id for element in elements for key_id in element.data)]):
-            key = keys.get(key_id, _Element("key", {}, 0))
-            name = key.attributes.get("attr.name", key_id)
+        for key_id in common_keys([element.data for element in elements], names, wanted, self.name):
+            name = names[key_id]
             cells = pa.array([element.data.get(key_id) for element in elements], TEXT)
             # NetworkX declares one key for each type that an attribute takes.
             columns[name] = pc.coalesce(columns[name], cells) if name in columns else cells
-            defaults[name] = key.data.get("default")
+            defaults[name] = own[key_id].data.get("default") if key_id in own else None
         filled = {name: pc.fill_null(cells, pa.scalar(defaults[name], TEXT)) for name, cells in columns.items()}
         data = pa.table({name: cells for name, cells in filled.items() if cells.null_count < len(cells)})
         return Table(self.name, data, lines=np.array([element.line for element in elements]), from_text=True)
@@ -89,19 +95,16 @@ class _Document:
         )
 
 
-def read_graphml(location: Location, options: ReadOptions) -> EdgeSource:
-    content = text.read_bytes(location)
+def read(location: Location, options: ReadOptions) -> EdgeSource:
+    content = text.read_bytes(location, options.memory_limit)
     declared = re.match(rb"<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", content, re.IGNORECASE)
-    if declared:
-        try:
-            content = content.decode(declared[1].decode()).encode()
-        except (LookupError, UnicodeError):
-            raise InputError(
-                f"{location.name}, line 1: the text is not in the encoding that it declares; save it as UTF-8"
-            ) from None
-    content = text.as_text(content, location.name)
+    content = text.as_text(content, location.name, encoding=declared[1].decode().lower() if declared else None)
+    tags = content.count(b"<")
+    limits.check_free_memory(
+        location.name, f"{tags:,} tags", tags * _BYTES_PER_TAG, "save the edges as Parquet", options.memory_limit
+    )
     document = _Document(content.lstrip(), location.name)
-    nodes, edges = document.table("node"), document.table("edge")
+    nodes, edges = document.table("node"), document.table("edge", options.weight_column)
     columns = [
         document.ids("node", "id", nodes),
         document.ids("edge", "source", edges),

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from array import array
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,6 +14,8 @@ from pyarrow import csv as arrow_csv
 
 from dgs.core.errors import InputError
 from dgs.io.tables.table import Table
+
+_BATCH_CELLS = 1 << 18
 
 
 def blank_lines(text: bytes, starts: bytes, pattern: bytes = b"") -> bytes:
@@ -41,13 +44,14 @@ def single_spaced(text: bytes) -> bytes:
     return text if sum(map(len, parts)) == len(text) else b"".join(parts)
 
 
-def records(text: str, delimiter: str, name: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
+def records(text: bytes, delimiter: str, name: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
     """Each row's line and its trimmed cells."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="\n")
     if delimiter == " ":
-        text = re.sub(r"(?m) +$", "", text.replace("\t", " "))
-    elif '" ' in text:
-        text = re.sub(rf'(?m)" +(?={re.escape(delimiter)}|$)', '"', text)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+        lines = (re.sub(r" +$", "", line.replace("\t", " ")) for line in lines)
+    elif b'" ' in text:
+        lines = (re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', line) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = first
     try:
         for cells in reader:
@@ -101,8 +105,9 @@ def _by_arrow(text: bytes, delimiter: str, columns: list[str]) -> pa.Table | Non
 
 
 def _by_lines(text: bytes, columns: list[str], table: Table) -> Table:
-    width, lines, flat = len(columns), [], []
-    for line, cells in records(text.decode(), table.delimiter, table.name, table.first):
+    width, lines, batches = len(columns), array("q"), []
+    flat: list[str] = []
+    for line, cells in records(text, table.delimiter, table.name, table.first):
         if len(cells) != width:
             if not any(cells) or cells[0].startswith(("#", "%", "```")):
                 continue
@@ -113,5 +118,14 @@ def _by_lines(text: bytes, columns: list[str], table: Table) -> Table:
                 )
         lines.append(line)
         flat += cells[:width]
+        if len(flat) >= max(_BATCH_CELLS, 100 * width):  # Python's strings are ten times as large as Arrow's
+            batches.append(_as_table(flat, columns))
+            flat = []
+    data = pa.concat_tables([*batches, _as_table(flat, columns)])
+    return replace(table, data=data, lines=np.array(lines, np.int64))
+
+
+def _as_table(flat: list[str], columns: list[str]) -> pa.Table:
+    width = len(columns)
     arrays = [pa.array([cell or None for cell in flat[index::width]], pa.string()) for index in range(width)]
-    return replace(table, data=pa.table(arrays, names=columns), lines=np.array(lines, np.int64))
+    return pa.table(arrays, names=columns)

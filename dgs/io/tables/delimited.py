@@ -12,6 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
+from dgs.io import limits
+from dgs.io.ids import SPREADSHEET_ERROR
 from dgs.io.numbers import is_number
 from dgs.io.options import TextOptions
 from dgs.io.tables import aliases
@@ -19,36 +21,39 @@ from dgs.io.tables.cells import blank_lines, single_spaced, split_cells
 from dgs.io.tables.header import Row, find_start
 from dgs.io.tables.table import Table, headings
 from dgs.io.text import from_line
-from dgs.io.times import is_date
 
 _SAMPLE_LINES = 200
 _COMMENT = r"[#%]([ \t#%]|$)|```"  # `#word` can be an id, and is a comment only where it cannot be a row
-_TOTAL = r"(?i)(grand )?(totals?|sum|summe|gesamt|average|mean):?"
+_BYTES_PER_COLUMN = 2000
+BARE = TextOptions(header=False, delimiter=" ")
 
 
 def read_delimited(text: bytes, name: str, options: TextOptions, *, edges: bool = False) -> Table:
     """With `edges`, a row has two ids, so that more is needed to take it for a header."""
-    sample, comments, declared = _sample(text)
+    sample, comments, declared = _sample(text, name, options.memory_limit)
     delimiter = options.delimiter or declared or _find_delimiter(list(sample.values()))
     rows = [row for line, content in sample.items() if (row := Row(line, _split(content, delimiter))).filled]
     if not rows:
         raise InputError(f"{name} is empty: it has no rows")
     plain = [row for row in rows if not row.cells[0].startswith(("#", "%"))]
     numbered = bool(plain) and all(is_number(row.cells[0]) for row in plain)
-    if numbered:  # then `#word` is no id
+    if numbered:  # then `#word` is no id, but `#N/A` stands where one was
         comments |= {row.line: sample[row.line] for row in rows if not is_number(row.cells[0])}
-        rows = plain
+        rows = [row for row in rows if is_number(row.cells[0]) or re.match(SPREADSHEET_ERROR, row.cells[0])]
     width = _usual_width([len(row.cells) for row in rows])
     start, has_header = find_start(rows, width, options.header, edges)
     top, place = rows[start], f"{name}, line {rows[start].line}"
-    if has_header:
+    if has_header and edges and _are_counts(top.cells):
+        cells = []
+    elif has_header:
         cells = _header_cells(top, rows[start + 1 :], sample[top.line].startswith('"'), width, place)
     else:
         cells = [] if options.header is False else _commented_header(comments.get(top.line - 1, ""), delimiter, width)
     body = from_line(text, top.line + has_header)
     if delimiter == " " and b'"' not in body:
         body = single_spaced(body)
-    body = blank_lines(blank_lines(body, b"#%", b"" if numbered else rb"(?=[ \t#%\n]|$)"), b"`", b"``")
+    comment = f"(?!{SPREADSHEET_ERROR[1:]})".encode() if numbered else rb"(?=[ \t#%\n]|$)"
+    body = blank_lines(blank_lines(body, b"#%", comment), b"`", b"``")
     table = split_cells(body, delimiter, headings(cells or [""] * width, place), name, top.line + has_header)
     table = _unescaped(table) if b"'" in text else table
     table = _tidy(replace(table, decimal=options.decimal, has_header=bool(cells)))
@@ -57,7 +62,7 @@ def read_delimited(text: bytes, name: str, options: TextOptions, *, edges: bool 
     return table
 
 
-def _sample(text: bytes) -> tuple[dict[int, str], dict[int, str], str | None]:
+def _sample(text: bytes, name: str, memory_limit: int | None) -> tuple[dict[int, str], dict[int, str], str | None]:
     """The first lines with content and the comments among them, by line number, and the delimiter of a `sep=` line."""
     sample: dict[int, str] = {}
     comments: dict[int, str] = {}
@@ -65,6 +70,10 @@ def _sample(text: bytes) -> tuple[dict[int, str], dict[int, str], str | None]:
     for line, raw in enumerate(io.BytesIO(text), 1):
         if raw.isspace():
             continue
+        if len(raw) > 1 << 18:
+            cells = max(map(raw.count, b",;| \t"))
+            need, way_out = cells * _BYTES_PER_COLUMN, "write a row for each node or reading"
+            limits.check_free_memory(f"{name}, line {line}", f"{cells:,} columns", need, way_out, memory_limit)
         content = raw.decode().rstrip("\n")
         if not sample and (declared := re.fullmatch(r'(?i)"?sep=([\t !#-~])"?[,;\t]*', content)):
             delimiter = declared[1]
@@ -94,7 +103,7 @@ def _usual_width(widths: list[int]) -> int:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The mark that splits the longest run of lines alike; spaces if none does."""
+    """The delimiter that splits the longest run of lines alike; spaces if none does."""
     lines = [line for line in lines if not line.startswith(("#", "%"))] or lines
     runs = {}
     for delimiter in "\t;,|":
@@ -113,6 +122,11 @@ def _find_delimiter(lines: list[str]) -> str:
         if best == "\t" and all(map(is_number, flat)) and len(words[0]) != len(_split(lines[0], best)):
             return " "  # tabs and spaces mixed
     return best
+
+
+def _are_counts(cells: list[str]) -> bool:
+    """A header of two or three numbers counts nodes and edges, unless pandas numbered the columns."""
+    return len(cells) <= 3 and all(map(str.isdecimal, cells)) and cells[0] != "0"
 
 
 def _header_cells(header: Row, below: list[Row], quoted: bool, width: int, place: str) -> list[str]:
@@ -146,7 +160,7 @@ def _unescaped(table: Table) -> Table:
 
 
 def _tidy(table: Table) -> Table:
-    """Drop columns with neither name nor content, and repeats of the header. Refuse a row of totals."""
+    """Drop columns with neither name nor content, and repeats of the header."""
     rows = len(table.data)
     used = [
         column for column in table.columns if not aliases.is_unnamed(column) or table.data[column].null_count < rows
@@ -154,25 +168,10 @@ def _tidy(table: Table) -> Table:
     if not used:
         raise InputError(f"{table.name} is empty: it has no rows")
     table = table.read(used)
-    if table.has_header and len(used) > 1 and not all(map(is_number, telling := [used[0], used[-1]])):
-        repeats = pc.and_(*(pc.equal(table.data[column], column) for column in telling))
+    if table.has_header and len(used) > 1 and not all(map(is_number, outer := [used[0], used[-1]])):
+        repeats = pc.and_(*(pc.equal(table.data[column], column) for column in outer))
         table = table.where(~np.asarray(pc.fill_null(repeats, False)))
-    if len(table.data) > 2 and re.fullmatch(_TOTAL, label := table.data[0][-1].as_py() or "") and _sums_up(table):
-        raise InputError(f"{table.place(len(table.data) - 1)}: {label!r} is a row of totals, not data; remove it")
     return table
-
-
-def _sums_up(table: Table) -> bool:
-    if is_number(label := table.data[0][-2].as_py() or "") or is_date(label):
-        return True
-    for column in table.columns[1:]:
-        try:
-            *values, last = table.numbers([column])[:, 0]
-        except InputError:
-            continue
-        if np.isclose(last, np.nansum(values) / np.array([1, len(values)]), rtol=1e-3).any():
-            return True
-    return False
 
 
 def _refuse_possible_header(table: Table) -> None:

@@ -1,6 +1,7 @@
 """Tables of edges: which columns hold the ends and the weight."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,10 +12,10 @@ from dgs.core.errors import InputError, warn
 from dgs.io.edges import Edges, EdgeSource, cut
 from dgs.io.ids import TEXT, id_type_of, match_ids
 from dgs.io.options import ReadOptions
-from dgs.io.tables import aliases
+from dgs.io.tables import aliases, edge_checks
 from dgs.io.tables.source import Partition, TableSource
 from dgs.io.tables.table import Table, listed
-from dgs.io.weights import MEANINGS, weighted
+from dgs.io.weights import MEANINGS, report_zero_lengths, shortest_length, weighted
 
 
 @dataclass(frozen=True)
@@ -24,13 +25,17 @@ class EdgeColumns:
     weight: str | None
     meaning: str
 
-    def edges(self, table: Table, id_type: pa.DataType | None = None) -> Edges:
+    @property
+    def names(self) -> list[str]:
+        return [column for column in (self.src, self.dst, self.weight) if column]
+
+    def edges(self, table: Table, id_type: pa.DataType | None = None, shortest: float | None = None) -> Edges:
         if id_type is None:
             src, dst = table.ids(self.src, self.dst)
         else:
             src, dst = (match_ids(table.data[column], id_type, table.place) for column in (self.src, self.dst))
         values = None if self.weight is None else table.numbers([self.weight])[:, 0]
-        return weighted(src, dst, values, self.meaning, table.place)
+        return weighted(src, dst, values, self.meaning, table.place, shortest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +43,17 @@ class TablePiece:
     partition: Partition
     columns: EdgeColumns
     id_type: pa.DataType
+    shortest: float | None
 
     def read(self) -> Edges:
-        wanted = [self.columns.src, self.columns.dst, self.columns.weight]
-        return self.columns.edges(self.partition.read([column for column in wanted if column]), self.id_type)
+        return self.columns.edges(self.partition.read(self.columns.names), self.id_type, self.shortest)
 
 
-def from_table(source: TableSource, options: ReadOptions) -> EdgeSource:
+def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True) -> EdgeSource:
+    """Unless the table is `plain`, its format says that the first line is an edge."""
     table = source.head
+    if table.from_text:
+        edge_checks.refuse_totals(table)
     columns = _choose_columns(table, options)
     chosen = {"from": columns.src, "to": columns.dst, "weight": columns.weight}
     understood = {
@@ -55,45 +63,55 @@ def from_table(source: TableSource, options: ReadOptions) -> EdgeSource:
     }
     if unused := [column for column in table.columns if column not in chosen.values() and not column.startswith("__")]:
         understood["unused columns"] = listed(unused)
+    guessed = options.weights is None and columns.meaning == "similarity"
     if source.in_memory:
         edges = columns.edges(table)
         if table.from_text and edges.src.type == TEXT:
-            _check_text_ids(table, edges)
-        elif table.from_text and not table.has_header:
-            _check_counts(table, edges)
+            edge_checks.check_text_ids(table, edges)
+        elif table.from_text and not table.has_header and plain and options.header is not True:
+            edge_checks.check_counts(table, edges)
+        if guessed:
+            edge_checks.check_self_distances(table, edges)
         return cut(table.name, edges, understood)
     id_type = id_type_of(source.types(columns.src, columns.dst), table.name)
-    pieces = [TablePiece(partition, columns, id_type) for partition in source.partitions]
+    for partition in source.partitions[:1]:
+        _check_top(partition, columns, id_type, guessed)
+    shortest = _shortest_length(source, columns, id_type)
+    pieces = [TablePiece(partition, columns, id_type, shortest) for partition in source.partitions]
     return EdgeSource(table.name, pieces, id_type, source.rows, None, understood)
 
 
-def _check_text_ids(table: Table, edges: Edges) -> None:
-    """Point out ids that are text only by accident."""
-    ids = pa.chunked_array([edges.src, edges.dst])
-    if not len(ids):
+def _check_top(partition: Partition, columns: EdgeColumns, id_type: pa.DataType, guessed: bool) -> None:
+    """Workers cannot warn, so the driver looks at the first rows."""
+    if id_type != TEXT and not guessed:
         return
-    if pc.all(pc.match_substring_regex(ids[:1000], r"^-?\d+[.,]\d+(e[+-]\d+)?$")).as_py():
-        warn(
-            f"{table.place(0)}: ids such as {ids[0].as_py()!r} are not plain integers, and are kept as text. "
-            "If the rows are coordinates, give --neighbours or --radius"
-        )
-    integers = np.asarray(pc.ascii_is_decimal(ids))
-    words = ~(integers[: len(edges.src)] & integers[len(edges.src) :])
-    if words.sum() == 1 and len(words) > 2:
-        warn(
-            f"{table.place(int(words.argmax()))}: only this row has an id that is no integer, "
-            "so all ids are read as text"
-        )
+    with suppress(InputError):  # raised again when the partition is read
+        top = partition.top(columns.names)
+        if guessed:
+            edge_checks.check_self_distances(top, columns.edges(top))
+        else:
+            top.ids(columns.src, columns.dst)
 
 
-def _check_counts(table: Table, edges: Edges) -> None:
-    """Point out a first line that may give the numbers of nodes and edges, as in lists for programming contests."""
-    src, dst = np.asarray(edges.src), np.asarray(edges.dst)
-    if len(src) > 2 and dst[0] == len(src) - 1 and 0 <= src[0] - max(src[1:].max(), dst[1:].max()) <= 1:
-        warn(
-            f"{table.place(0)}: '{src[0]} {dst[0]}' is read as an edge, but it equals the numbers of nodes and edges. "
-            "If it is no edge, remove the line or give --header"
-        )
+def _shortest_length(source: TableSource, columns: EdgeColumns, id_type: pa.DataType) -> float | None:
+    """What a length of 0 counts as, in all partitions alike. None if there is no such length."""
+    weight = columns.weight
+    if weight is None or columns.meaning != "distance":
+        return None
+    if not any(partition.may_hold_zero(weight) for partition in source.partitions):
+        return None
+    shortest, count, place = np.inf, 0, ""
+    for partition in source.partitions:
+        table = partition.read(columns.names)
+        lengths = table.numbers([weight])[:, 0]
+        shortest = min(shortest, shortest_length(lengths))
+        table = table.where(lengths == 0)
+        ends = (match_ids(table.data[end], id_type, table.place) for end in (columns.src, columns.dst))
+        if len(rows := np.flatnonzero(np.asarray(pc.not_equal(*ends)))):
+            count, place = count + len(rows), place or table.place(int(rows[0]))
+    if count:
+        report_zero_lengths(place, count, shortest)
+    return shortest
 
 
 def named_ends(table: Table) -> tuple[str, str] | None:
@@ -128,7 +146,7 @@ def _choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
         raise InputError(f"{table.name}: --src-column, --dst-column and --weight-column must name different columns")
     if options.weights == "none":
         return EdgeColumns(src, dst, None, "none")
-    weight = weight or _choose_weight(table, [column for column in table.columns if column not in (src, dst)], options)
+    weight = weight or choose_weight(table, [column for column in table.columns if column not in (src, dst)], options)
     if weight is None:
         return EdgeColumns(src, dst, None, "none")
     return EdgeColumns(src, dst, weight, options.weights or meaning_of(weight))
@@ -173,17 +191,26 @@ def weight_by_name(candidates: list[str], name: str) -> str | None:
     return None
 
 
-def _choose_weight(table: Table, rest: list[str], options: ReadOptions) -> str | None:
-    rest = [column for column in rest if not (table.has_header and aliases.is_unnamed(column))]
-    if table.has_header and rest != ["2"]:  # 0, 1, 2 are the default labels of pandas, not names
+def report_unused(name: str, numeric: list[str]) -> None:
+    warn(f"{name}: every edge counts 1; to weight them by {listed(numeric, 3)}, give --weight-column")
+
+
+def choose_weight(table: Table, rest: list[str], options: ReadOptions, *, attributes: bool = False) -> str | None:
+    """By its name; or else the only candidate, if the table has no header or --weights says that there is one."""
+    if table.has_header:  # the row labels of pandas and R stand first
+        rest = [column for column in rest if not (aliases.is_unnamed(column) and column in table.columns[:1])]
+        rest = [column for column in rest if not column.startswith(("__", "Unnamed: "))]
+    if table.has_header and (attributes or rest != ["2"]):  # 0, 1, 2 are the default labels of pandas, not names
         if found := weight_by_name(rest, table.name):
             return found
+        labels = "|".join([*aliases.NODE, "key|index|edgeid"])
+        numeric = [column for column in rest if not aliases.matches(column, labels) and _holds_numbers(table, column)]
         if options.weights is None:
-            labels = f"{aliases.KEY}|key|index|edgeid"
-            rest = [column for column in rest if not aliases.matches(column, labels)]
-            if numeric := [column for column in rest if _holds_numbers(table, column)]:
-                warn(f"{table.name}: every edge counts 1; to weight them by {listed(numeric, 3)}, give --weight-column")
+            if numeric:
+                report_unused(table.name, numeric)
             return None
+        if attributes or len(rest) > 1:
+            rest = numeric or [column for column in rest if not attributes and not aliases.is_unnamed(column)]
     if len(rest) > 1:
         raise InputError(
             f"{table.name}: any of {listed(rest)} could be the weight; give --weight-column or --weights none"
@@ -199,8 +226,8 @@ def _choose_weight(table: Table, rest: list[str], options: ReadOptions) -> str |
 def _holds_numbers(table: Table, column: str) -> bool:
     cells = table.data[column]
     if table.from_text:
-        return bool(pc.all(pc.match_substring_regex(cells[:100], r"^[\d.,eE+-]+$")).as_py())
-    return bool(pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type))
+        return bool(pc.all(pc.match_substring_regex(cells.drop_null()[:100], r"^[\d.,eE+-]+$")).as_py())
+    return bool(pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type) or pa.types.is_decimal(cells.type))
 
 
 def _holds_times(table: Table, column: str) -> bool:

@@ -1,15 +1,18 @@
-"""Arrow, pandas and Dask tables. Neither pandas nor Dask is imported to recognise one."""
+"""Tables in memory: Arrow, pandas, Polars, DuckDB and Dask. None of these libraries is imported to recognise one."""
 
 import pickle
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.io.ids import ids_from_objects
-from dgs.io.tables.table import Table, headings
+from dgs.io.tables import aliases
+from dgs.io.tables.arrow import from_arrow
+from dgs.io.tables.table import Table
 
 
 def comes_from(value: object, package: str) -> bool:
@@ -22,14 +25,19 @@ def is_dask_frame(value: object) -> bool:
 
 def from_object(source: Any, name: str) -> Table:
     if comes_from(source, "pandas") and hasattr(source, "iloc"):
-        data = _from_pandas(source, name)
-    elif isinstance(source, Mapping):
-        data = _from_columns(list(source), list(source.values()), name)
-    elif hasattr(source, "__arrow_c_stream__"):
-        data = pa.table(source)
-    else:
-        raise InputError(f"{name} cannot be of type {type(source).__name__}; give a path, or an Arrow or pandas table")
-    return Table(name, data.rename_columns(headings(data.column_names, name)))
+        return replace(from_arrow(_from_pandas(source, name), name), default_index=_counts_rows(source.index))
+    if isinstance(source, Mapping):
+        return from_arrow(_from_columns(list(source), list(source.values()), name), name)
+    if comes_from(source, "polars") and hasattr(source, "collect"):
+        source = source.collect()
+    if hasattr(source, "__arrow_c_stream__"):
+        with suppress(pa.ArrowInvalid):  # a single column, such as a Polars Series
+            return from_arrow(pa.table(source), name)
+    raise InputError(f"{name} cannot be of type {type(source).__name__}; give a path, or an Arrow or pandas table")
+
+
+def _counts_rows(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex" and index.name is None and (index.start, index.step) == (0, 1)
 
 
 def _from_pandas(frame: Any, name: str) -> pa.Table:
@@ -38,8 +46,7 @@ def _from_pandas(frame: Any, name: str) -> pa.Table:
         frame = frame.to_frame("value" if frame.name is None else frame.name)
     labels, columns = list(frame.columns), [column for _, column in frame.items()]
     index = frame.index
-    counts_rows = type(index).__name__ == "RangeIndex" and index.name is None and (index.start, index.step) == (0, 1)
-    if not counts_rows:
+    if not _counts_rows(index):
         labels[:0] = [label or f"__index_level_{level}__" for level, label in enumerate(index.names)]
         columns[:0] = [index.get_level_values(level) for level in range(index.nlevels)]
     return _from_columns(labels, columns, name)
@@ -68,6 +75,20 @@ class DaskPartition:
 
     def read(self, columns: Sequence[str]) -> Table:
         return from_object(pickle.loads(self.recipe).compute(scheduler="synchronous"), self.name).read(columns)
+
+    def top(self, columns: Sequence[str]) -> Table:
+        return self.read(columns).top(columns)
+
+    def may_hold_zero(self, column: str) -> bool:
+        return True
+
+
+def needs_index(frame: Any, edges: bool) -> bool:
+    """Whether the index of a Dask table has no name, and yet may hold the nodes or times."""
+    columns = list(map(str, frame.columns))
+    if frame.index.name is not None or any(aliases.matches(column, aliases.KEY) for column in columns):
+        return False
+    return not edges or any(aliases.matches(column, aliases.AXES) for column in columns)
 
 
 def open_partitions(frame: Any, name: str) -> tuple[Table, list[DaskPartition], int] | None:

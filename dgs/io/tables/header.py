@@ -8,7 +8,7 @@ from dgs.io.tables import aliases
 from dgs.io.times import is_date
 
 _TITLE_LINES = 30
-_TELLING_CELLS = 50  # of a row that may have a cell for each of a million nodes
+_SAMPLE_CELLS = 50  # of a row that may have a cell for each of a million nodes
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Row:
 
     @cached_property
     def known_names(self) -> int:
-        return sum(map(aliases.is_known, self.cells[:_TELLING_CELLS]))
+        return sum(map(aliases.is_known, self.cells[:_SAMPLE_CELLS]))
 
     @cached_property
     def numbers(self) -> list[str]:
-        return [cell for cell in self.cells[:_TELLING_CELLS] if is_number(cell)]
+        return [cell for cell in self.cells[:_SAMPLE_CELLS] if is_number(cell)]
 
 
 def find_start(rows: list[Row], width: int, header: bool | None, edges: bool) -> tuple[int, bool]:
@@ -66,7 +66,7 @@ def _has_known_names(row: Row, needed: int) -> bool:
     if not row.numbers:
         return True
     # Numbers in a header are node ids or times. One number beside one letter is more likely a reading.
-    keyed = any(aliases.matches(cell, aliases.KEY) for cell in row.cells[:_TELLING_CELLS] + row.cells[-1:])
+    keyed = any(aliases.matches(cell, aliases.KEY) for cell in row.cells[:_SAMPLE_CELLS] + row.cells[-1:])
     return needed == 1 and keyed and (len(row.numbers) > 1 or len(row.cells[0]) > 1)
 
 
@@ -93,7 +93,7 @@ def _stands_over_numbers(row: Row, below: list[Row], edges: bool) -> bool:
         return False
     if row.cells[0] == "" and row.filled == len(row.cells) - 1:
         return True  # row labels have no heading
-    for index, cell in enumerate(row.cells[: 1 if row.numbers else _TELLING_CELLS]):
+    for index, cell in enumerate(row.cells[: 1 if row.numbers else _SAMPLE_CELLS]):
         under = [value for other in below for value in other.cells[index : index + 1] if value.lower() not in MISSING]
         numeric = sum(is_number(value) or is_date(value) for value in under) >= max(len(under) / 2, 1)
         if numeric and cell.lower() not in MISSING and not is_date(cell) and not is_number(cell):

@@ -8,7 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgs.io.paths import Location
-from dgs.io.tables.table import Table, headings
+from dgs.io.tables.arrow import PandasIndex, pandas_index, report_lost, without_views
+from dgs.io.tables.folders import Keys
+from dgs.io.tables.table import TOP_ROWS, Table, headings
 
 PARTITION_ROWS = 1 << 20
 
@@ -21,33 +23,78 @@ class RowGroups:
     groups: range
     first: int  # the number of the first row in its file, from 1
     rows: int
+    index: PandasIndex
+    keys: Keys
 
     def read(self, columns: Sequence[str]) -> Table:
+        return self._read(columns, self.rows)
+
+    def top(self, columns: Sequence[str]) -> Table:
+        return self._read(columns, min(self.rows, TOP_ROWS))
+
+    def may_hold_zero(self, column: str) -> bool:
+        with self.location.reading(), self.location.fs.open_input_file(self.location.path) as file:
+            metadata = pq.read_metadata(file)
+        paths = [metadata.schema.column(at).path for at in range(metadata.num_columns)]
+        if column not in paths:
+            return True
+        found = [metadata.row_group(group).column(paths.index(column)).statistics for group in self.groups]
+        return not all(each and isinstance(each.min, int | float) and each.min > 0 for each in found)
+
+    def _read(self, columns: Sequence[str], rows: int) -> Table:
         with self.location.reading(), self.location.fs.open_input_file(self.location.path) as file:
             parquet = pq.ParquetFile(file)
             stored = parquet.schema_arrow.names
             as_stored = dict(zip(headings(stored, self.location.name), stored, strict=True))
-            wanted = [as_stored[column] for column in columns]
-            data = parquet.read_row_groups(self.groups, wanted).select(wanted)
-        return Table(self.location.name, data.rename_columns(columns), self.first)
+            wanted = [as_stored[column] for column in columns if column in as_stored]
+            if rows < self.rows and wanted:
+                data = pa.Table.from_batches([next(parquet.iter_batches(rows, self.groups, wanted))])
+                rows = len(data)
+            else:
+                data = parquet.read_row_groups(self.groups, wanted)
+        data = without_views(data)
+        found = dict(zip(data.column_names, data.columns, strict=True))
+        arrays = [found[as_stored[name]] if name in as_stored else self._implied(name, rows) for name in columns]
+        return Table(self.location.name, pa.table(arrays, names=list(columns)), self.first)
+
+    def _implied(self, column: str, rows: int) -> pa.Array:
+        """A column that the file's metadata or path stands for."""
+        return pa.repeat(self.keys[column], rows) if column in self.keys else self.index.column(self.first - 1, rows)
 
 
-def open_files(files: Sequence[Location]) -> list[tuple[Table, list[RowGroups]]]:
+def open_files(files: Sequence[Location], keys: Sequence[Keys]) -> list[tuple[Table, list[RowGroups]]]:
     """For each file, a table of its columns without rows, and its partitions."""
     with ThreadPoolExecutor(16) as pool:  # an object store answers slowly, but many requests at once
-        return list(pool.map(_open_file, files))
+        opened = list(pool.map(_open_file, files, keys))
+    for part in (partitions[0] for _, partitions in opened[:1] if partitions):
+        report_lost(part.index, part.location.name)
+    return opened
 
 
-def _open_file(location: Location) -> tuple[Table, list[RowGroups]]:
+def _open_file(location: Location, keys: Keys) -> tuple[Table, list[RowGroups]]:
     with location.reading(), location.fs.open_input_file(location.path) as file:
         parquet = pq.ParquetFile(file)
         schema, metadata = parquet.schema_arrow, parquet.metadata
+    index = pandas_index(schema, metadata.num_rows)
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
     partitions, start, first, rows = [], 0, 1, 0
     for stop, size in enumerate(sizes, 1):
         rows += size
         if rows and (stop == len(sizes) or rows + sizes[stop] > PARTITION_ROWS):
-            partitions.append(RowGroups(location, range(start, stop), first, rows))
+            partitions.append(RowGroups(location, range(start, stop), first, rows, index, keys))
             start, first, rows = stop, first + rows, 0
-    empty = pa.Table.from_batches([], schema).rename_columns(headings(schema.names, location.name))
-    return Table(location.name, empty), partitions
+    return _head(location.name, schema, index, keys), partitions
+
+
+def _head(name: str, schema: pa.Schema, index: PandasIndex, keys: Keys) -> Table:
+    types = {index.name: pa.int64()} if index.name else {}
+    types |= {key: value.type for key, value in keys.items()}
+    stored = headings(schema.names, name)
+    types |= dict(zip(stored, schema.types, strict=True))
+    columns = list(dict.fromkeys([*stored, *types]))
+    if keys:  # pandas remembers where the partition columns stood
+        described = (schema.pandas_metadata or {}).get("columns", [])
+        position = {column.get("field_name"): at for at, column in enumerate(described)}
+        columns.sort(key=lambda column: position.get(column, len(position)))
+    empty = pa.Table.from_batches([], pa.schema([(column, types[column]) for column in index.arranged(columns)]))
+    return Table(name, without_views(empty), default_index=index.is_default)

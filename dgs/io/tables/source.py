@@ -8,13 +8,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dgs.core.errors import InputError
-from dgs.io import text
+from dgs.io import limits, text
 from dgs.io.options import AS_FOUND, TextOptions
-from dgs.io.paths import Location, existing, is_path, list_files
-from dgs.io.tables import frames, parquet
+from dgs.io.paths import Location, existing, is_path
+from dgs.io.tables import folders, frames, parquet
+from dgs.io.tables.arrow import from_arrow
 from dgs.io.tables.delimited import read_delimited
-from dgs.io.tables.table import Table, headings, listed
+from dgs.io.tables.table import Table, listed
 
+_BYTES_PER_CELL = 16
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
 _FOREIGN = {b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x89HDF": "an HDF5 file", b"MATLAB": "a MATLAB file"}
 _FOREIGN |= {
@@ -30,6 +32,12 @@ class Partition(Protocol):
 
     def read(self, columns: Sequence[str]) -> Table: ...
 
+    def top(self, columns: Sequence[str]) -> Table:
+        """Only the first rows."""
+
+    def may_hold_zero(self, column: str) -> bool:
+        """False if that is known without reading the rows."""
+
 
 @dataclass(frozen=True, eq=False)
 class TableSource:
@@ -37,6 +45,7 @@ class TableSource:
     heads: list[Table]  # one for each file, with its column types; without rows unless the table is in memory
     partitions: Sequence[Partition]
     rows: int
+    memory_limit: int | None = None
 
     @property
     def head(self) -> Table:
@@ -50,13 +59,13 @@ class TableSource:
         return [head.data[column].type for head in self.heads for column in columns]
 
     def load(self) -> Table:
-        return (
-            self.head
-            if self.in_memory
-            else _join(
-                [partition.read(self.head.columns) for partition in self.partitions] or self.heads, self.head.name
-            )
-        )
+        if self.in_memory:
+            return self.head
+        name, columns = self.head.name, self.head.columns
+        need, what = self.rows * len(columns) * _BYTES_PER_CELL, f"{self.rows:,} rows of {len(columns):,} columns"
+        limits.check_free_memory(name, what, need, "use a smaller table, or allow more memory", self.memory_limit)
+        table = _join([partition.read(columns) for partition in self.partitions] or self.heads, name)
+        return replace(table, default_index=self.head.default_index)
 
 
 def in_memory(table: Table, format: str) -> TableSource:
@@ -70,28 +79,33 @@ def read_table(source: Any, what: str = "the table", options: TextOptions = AS_F
 def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges: bool = False) -> TableSource:
     """Parquet and Dask tables stay where they are; anything else is read now."""
     if frames.is_dask_frame(source):
-        if opened := frames.open_partitions(source, what):
-            return TableSource("Dask table", [opened[0]], *opened[1:])
+        if not frames.needs_index(source, edges) and (opened := frames.open_partitions(source, what)):
+            return TableSource("Dask table", [opened[0]], *opened[1:], options.memory_limit)
         source = source.compute()
     if not is_path(source):
         return in_memory(frames.from_object(source, what), "table in memory")
     location = existing(source)
-    files = [file for file, info in list_files(location) if info.size or file is location]
-    files = [file for file in files if file.path.lower().endswith((".parquet", ".parq", ".pq"))] or files
-    if not files:
-        raise InputError(f"{location.name} is an empty folder")
+    files = folders.list_parts(location)
     parts = f", {len(files)} parts" if len(files) > 1 else ""
     if text.magic(files[0]).startswith(b"PAR1"):
-        opened_files = parquet.open_files(files)
+        opened_files = parquet.open_files(files, folders.partition_keys(location, files, typed=True))
         heads = _alike([head for head, partitions in opened_files if partitions] or [opened_files[0][0]])
         partitions = [partition for _, partitions in opened_files for partition in partitions]
         return TableSource(
             f"Parquet{parts}",
-            [replace(heads[0], name=location.name), *heads[1:]],
+            [
+                replace(heads[0], name=location.name, default_index=heads[0].default_index and len(files) == 1),
+                *heads[1:],
+            ],
             partitions,
             sum(partition.rows for partition in partitions),
+            options.memory_limit,
         )
-    table = _join(_alike([_read_file(file, options, edges) for file in files]), location.name)
+    tables = [_read_file(file, options, edges) for file in files]
+    keys = folders.partition_keys(location, files, typed=not tables[0].from_text)
+    if keys[0] and options.header is None and _start_alike(tables):
+        tables = [_read_file(file, replace(options, header=True), edges) for file in files]
+    table = _join(_alike(list(map(_with_keys, tables, keys))), location.name)
     if not table.from_text:
         return in_memory(table, f"Arrow or Parquet{parts}")
     header = "a header" if table.has_header else "no header"
@@ -100,18 +114,35 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
     )
 
 
+def _start_alike(tables: list[Table]) -> bool:
+    """A first row that every part repeats is a header, even if it is made of numbers."""
+    if len(tables) < 2 or any(table.has_header for table in tables):
+        return False
+    return all(table.data[:1].equals(tables[0].data[:1]) for table in tables)
+
+
+def _with_keys(table: Table, keys: folders.Keys) -> Table:
+    data = table.data
+    for name, value in keys.items():
+        if name not in data.column_names:
+            data = data.append_column(name, pa.repeat(value, len(data)))
+    return replace(table, data=data)
+
+
 def _read_file(location: Location, options: TextOptions, edges: bool) -> Table:
-    data = text.read_bytes(location)
+    data = text.read_bytes(location, options.memory_limit)
     if data.startswith((b"PAR1", b"ARROW1")):
         with location.reading():
             stored = (
                 pq.read_table(pa.BufferReader(data)) if data.startswith(b"PAR1") else pa.ipc.open_file(data).read_all()
             )
-        return Table(location.name, stored.rename_columns(headings(stored.column_names, location.name)))
+        return from_arrow(stored, location.name)
     for start, kind in _FOREIGN.items():
         if data.startswith(start):
             raise InputError(f"{location.name} is {kind}; save the table as CSV or Parquet")
     content = text.as_text(data, location.name)
+    del data
+    text.check_cells(content, location.name, options.memory_limit)
     if (
         content[:200]
         .lstrip()
@@ -152,4 +183,5 @@ def _join(tables: list[Table], name: str) -> Table:
         parts=tuple(replace(table, data=table.data.select([])) for table in tables),
         first=1,
         lines=None,
+        default_index=False,
     )

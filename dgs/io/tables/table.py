@@ -8,9 +8,11 @@ import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
-from dgs.io.ids import id_type_of, ids_from_text, match_ids
+from dgs.io.ids import TEXT, id_type_of, ids_from_text, match_ids, report_damaged_ids
 from dgs.io.numbers import is_text, to_numbers
 from dgs.io.tables import aliases
+
+TOP_ROWS = 1 << 16  # what the driver reads of a large table, to see what it holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Table:
     decimal: str | None = None
     missing: str | None = None  # a number or word that stands for a gap
     has_header: bool = True
+    default_index: bool = False  # pandas numbered the rows from 0, and that index has no column
     parts: tuple["Table", ...] = ()  # the tables that were joined into this one
 
     @property
@@ -32,6 +35,12 @@ class Table:
 
     def read(self, columns: Sequence[str]) -> "Table":
         return replace(self, data=self.data.select(columns))
+
+    def top(self, columns: Sequence[str]) -> "Table":
+        return replace(self, data=self.data.select(columns).slice(0, TOP_ROWS))
+
+    def may_hold_zero(self, column: str) -> bool:
+        return True
 
     def place(self, row: int) -> str:
         number = self.first + row if self.lines is None or row >= len(self.lines) else self.lines[row]
@@ -81,7 +90,10 @@ class Table:
                     match_ids(column, pa.large_string(), self.place)  # names the row
             cells = ids_from_text(cells, self.place)
         id_type = id_type_of((column.type for column in cells), self.name)
-        return [match_ids(column, id_type, self.place) for column in cells]
+        ids = [match_ids(column, id_type, self.place) for column in cells]
+        if id_type == TEXT:
+            report_damaged_ids(ids, self.place)
+        return ids
 
     def numbers(self, columns: Sequence[str]) -> np.ndarray:
         """Rows by columns of float64, with NaN for a missing value."""

@@ -1,0 +1,47 @@
+"""Adjacency matrices written as tables."""
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import InputError, warn
+from dgs.io.edges import EdgeSource, cut
+from dgs.io.ids import match_ids, refuse_repeats
+from dgs.io.options import ReadOptions
+from dgs.io.tables import aliases
+from dgs.io.tables.table import Table
+from dgs.io.weights import MEANINGS, weighted
+
+
+def is_adjacency(table: Table) -> bool:
+    """Rows and columns with the same labels; or, without labels, a square that no edge list would resemble."""
+    rows, columns = len(table.data), table.columns
+    if table.has_header:
+        return rows == len(columns) - 1 > 1 and sorted(map(str, table.data[0].to_pylist())) == sorted(columns[1:])
+    if not rows == len(columns) > 2 or len({table.data[at][at].as_py() for at in range(rows)}) > 1:
+        return False
+    return rows > 4 or all(table.data[i][j] == table.data[j][i] for i in range(rows) for j in range(i))
+
+
+def from_adjacency(table: Table, options: ReadOptions) -> EdgeSource:
+    rows, columns = len(table.data), table.columns
+    if table.has_header and is_adjacency(table):
+        (ids,) = table.ids(columns.pop(0))
+    elif rows != len(columns):
+        raise InputError(f"{table.name} has {rows:,} rows of {len(columns):,} cells, but an adjacency matrix is square")
+    elif all(map(aliases.is_unnamed, columns)):
+        ids = pa.array(np.arange(rows))
+    else:
+        (ids,) = Table(table.name, pa.table({"node": columns}), from_text=True).ids("node")
+    refuse_repeats(ids, table.place)
+    targets = ids if len(columns) == len(table.columns) else match_ids(columns, ids.type, table.name)
+    values, meaning = np.nan_to_num(table.finite(columns, gaps=True)), options.weights or "similarity"
+    src, dst = np.nonzero(values)
+    if options.weights is None and len(src) == rows * (rows - 1) > 2 and (src != dst).all() and values.max() > 1:
+        warn(
+            f"{table.name}: only the diagonal is 0, as in a table of distances, but the entries are read as "
+            "similarities; give --weights distance or --weights similarity"
+        )
+    edges = weighted(
+        ids.take(src), targets.take(dst), values[src, dst], meaning, lambda at: table.cell(src[at], columns[dst[at]])
+    )
+    return cut(table.name, edges, {"format": "adjacency matrix", "weights": MEANINGS[meaning]}, pa.table({"node": ids}))

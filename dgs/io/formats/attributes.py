@@ -1,0 +1,57 @@
+"""Graphs whose nodes and edges carry named attributes, as in NetworkX and GraphML."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from dgs.core.errors import warn
+from dgs.io.edges import EdgeSource, cut
+from dgs.io.nodes import node_table
+from dgs.io.options import ReadOptions
+from dgs.io.tables import aliases
+from dgs.io.tables.edge_columns import choose_weight, meaning_of
+from dgs.io.tables.table import Table, listed
+from dgs.io.weights import MEANINGS, weighted
+
+_DENSE_CELLS = 1 << 21  # a table of this size is kept however empty it is
+_CELLS_PER_VALUE = 20
+
+
+def common_keys(
+    rows: Sequence[Mapping[Any, Any]], names: Mapping[Any, str], wanted: str | None, what: str
+) -> list[Any]:
+    """The keys of `names` that get a column. The rarest go where the table would be far larger than its values."""
+    uses = Counter(key for row in rows for key in row)
+    room = max(_DENSE_CELLS, _CELLS_PER_VALUE * (uses.total() + len(rows))) // max(len(rows), 1)
+    if len(names) <= room:
+        return list(names)
+    kept = {key for key, count in uses.most_common(room) if count * _CELLS_PER_VALUE * 5 >= len(rows)}
+    kept |= {key for key, name in names.items() if name == wanted or aliases.is_known(name)}
+    if rare := [name for key, name in names.items() if key not in kept]:
+        warn(f"{what}: left out {len(rare):,} attributes that have few values ({listed(rare, 3)})")
+    return [key for key in names if key in kept]
+
+
+def from_attributes(
+    ids: pa.Array, nodes: Table, src: pa.Array, dst: pa.Array, edges: Table, options: ReadOptions, format: str
+) -> EdgeSource:
+    """An edge without the weight attribute counts 1, as in NetworkX and Gephi. A missing distance is an error."""
+    weight, values, meaning = None, None, "none"
+    if options.weight_column is not None:
+        weight = edges.named(options.weight_column, "--weight-column")
+    elif options.weights != "none":
+        weight = choose_weight(edges, edges.columns, options, attributes=True)
+    if weight and options.weights != "none":
+        values, meaning = edges.numbers([weight])[:, 0], options.weights or meaning_of(weight)
+        if meaning == "similarity":
+            values[np.asarray(edges.data[weight].is_null())] = 1
+    table, understood = node_table(nodes, None, ids, options.coordinates)
+    understood = (
+        {"format": format, "weights": MEANINGS[meaning]}
+        | ({"columns": f"weight: {weight}"} if values is not None else {})
+        | understood
+    )
+    return cut(nodes.name, weighted(src, dst, values, meaning, edges.place), understood, table)

@@ -1,0 +1,107 @@
+"""The graph formats. To add one, write a module here with `read(location, options)`, and give it a line in FORMATS.
+
+A module is imported only when a file of its format is read, so it may import a heavy library.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from dgs.core.errors import InputError
+from dgs.io import text
+from dgs.io.edges import EdgeSource
+from dgs.io.paths import Location
+
+_COLUMNS = ("src_column", "dst_column", "weight_column")
+TABLE_OPTIONS = ("header", "delimiter", *_COLUMNS)
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str  # the value of --format
+    module: str | None = None  # None for a table, which `dgs.io.tables` reads
+    suffix: str = ""  # a pattern for the end of the file's name, after the last dot
+    content: bytes = b""  # a pattern for the first lines, as UTF-8
+    signature: bytes = b""  # a pattern for the first bytes of a binary file
+    options: tuple[str, ...] = ()  # those of TABLE_OPTIONS that it takes
+
+    @property
+    def read(self) -> Callable[[Location, Any], EdgeSource]:
+        return import_module(f"{__package__}.{self.module}").read  # type: ignore[no-any-return]
+
+
+_PROBLEM_LINE = rb"\A(?>[ \t]*([c#%].*)?\n)*+[ \t]*p[ \t]+[A-Za-z]\w*[ \t]+\d+[ \t]+\d+"
+FORMATS = (
+    Format("parquet", signature=rb"PAR1"),
+    Format("csv"),
+    Format("snap"),
+    Format("adjacency"),
+    Format("mtx", "matrix_market", "mtx", rb"(?i)\A\s*%+MatrixMarket"),
+    Format("konect", "konect", "konect", rb"\A%[ \t]*(sym|asym|bip)\b", options=_COLUMNS),
+    Format("graphalytics", "graphalytics", "e|v", options=_COLUMNS),
+    Format(
+        "graphml",
+        "graphml",
+        "graphml",
+        rb"\A\s*<(\?xml|!--|!DOCTYPE graphml|(\w+:)?graphml)",
+        options=("weight_column",),
+    ),
+    Format("dimacs", "dimacs", "gr|dimacs|col|clq", _PROBLEM_LINE),
+    Format("pace", "dimacs"),
+    Format("metis", "metis", "m?graph|metis|chaco"),
+    Format("networkx", "networkx", content=rb"\A\S+ \S+ \{(\}|'.*\})\n", options=_COLUMNS),
+    Format("epanet", "epanet", "inp", rb"(?im)^[ \t]*\[(JUNCTIONS|PIPES|RESERVOIRS)\]"),
+    Format("matpower", "matpower", "m", rb"(?m)^[ \t]*(function\s+mpc\b|mpc\.\w+\s*=)"),
+    Format("npz", "npz", signature=rb"\x93NUMPY|PK\x03\x04"),
+)
+BY_NAME = {format.name: format for format in FORMATS}
+
+# Known formats without a reader, which must not be taken for tables.
+_NOT_READ = (
+    Format("OBJ mesh", suffix="obj", content=rb"(?m)^(v([ \t]+-?\d*\.\d\S*)([ \t]+[-\d.]\S*){2,}[ \t]*\n){3}"),
+    Format("OFF mesh", content=rb"\A[CN]*OFF\s+(#.*\s+)*\d+ +\d+ +\d+"),
+    Format("PLY", signature=rb"ply\s+format "),
+    Format("STL mesh", suffix="stl"),
+    Format("TNTP", content=rb"\A\s*<NUMBER OF "),
+    Format("GML", suffix="gml"),
+    Format("GEXF", suffix="gexf"),
+    Format("Pajek", suffix="net|paj"),
+    Format("DOT", suffix="dot|gv"),
+    Format("JSON", suffix="json|geojson"),
+    Format("Adjacency list", suffix="adjlist"),
+    Format("GIS", suffix="shp|gpkg|osm|pbf"),
+)
+
+
+def detect(location: Location) -> Format:
+    """By the signature, then the content, then the name. Anything else is a table."""
+    head, name = text.read_head(location), text.plain_name(location)
+    for format in FORMATS:
+        if format.signature and re.match(format.signature, head):
+            return format
+    try:
+        top = text.as_text(head, location.name, whole=False)
+    except InputError:
+        top = b""  # the table reader names the other binary files
+    for format in _NOT_READ:
+        if (
+            _has_suffix(format, name)
+            or _has_content(format, top)
+            or (format.signature and re.match(format.signature, head))
+        ):
+            raise InputError(
+                f"{location.name}: {format.name} files are not read; export the graph as GraphML or as a CSV of edges"
+            )
+    by_content = (format for format in FORMATS if _has_content(format, top))
+    by_name = (format for format in FORMATS if _has_suffix(format, name))
+    return next(by_content, None) or next(by_name, BY_NAME["csv"])
+
+
+def _has_suffix(format: Format, name: str) -> bool:
+    return bool(format.suffix and re.search(rf"\.({format.suffix})$", name))
+
+
+def _has_content(format: Format, top: bytes) -> bool:
+    return bool(format.content and re.search(format.content, top))

@@ -1,0 +1,239 @@
+"""Files that invite a wrong answer: each gets the right one, or a message that leads to it."""
+
+import gzip
+import io
+import tracemalloc
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import scipy.io
+from numpy.testing import assert_array_equal
+
+from dgs.core.errors import DgsWarning, InputError
+from dgs.io.graphs import ReadOptions, open_graph
+from dgs.io.ids import TEXT
+from dgs.io.options import TextOptions
+from dgs.io.signal_checks import missing_code
+from dgs.io.signals import read_signals
+from dgs.io.values import read_node_values
+
+pytestmark = pytest.mark.filterwarnings("error::dgs.core.errors.DgsWarning")
+INT = pa.int64()
+MTX = "%%MatrixMarket matrix coordinate "
+UNDECLARED = '<graphml><graph><edge source="1" target="2"><data key="d0">4</data></edge></graph></graphml>'
+WATER = "[JUNCTIONS]\nA\nB\n[PIPES]\nP A B\n[COORDINATES]\nA 1 1\nA 2 3\nB 5\nB x y\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2\n#N/A,3\n3,4\n#N/A,5\n", "line 2: the id '#N/A'"),
+        ("#REF!,2\n2,3\n3,4\n", "line 1: the id '#REF!'"),
+        ("src,dst\n1,2\n3,NULL\nNULL,5\n", "line 3: the id 'NULL'"),
+        ("src,dst\n1,2\n1.23457E+11,2\n3,1.23457E+11\n", "line 3.*rounded"),
+        ("from,to,time\nA,B,5\nB,C,700\n", "'time'"),
+        ("src,dst,\n1,2,5\n2,3,7\n", "'column 3'"),
+        (UNDECLARED, "'d0'"),
+        ("1 2 {'flow': 3}\n", "'flow'"),
+        ("1,1,0\n2,2,0\n1,2,10.5\n2,3,900\n", "line 1.*--weights distance"),
+        ("0,5,7\n5,0,9\n7,9,0\n", "--weights distance"),
+        ("9 9 3\n1 2 1\n2 3 1\n4 5 1\n", "line 1: '9 9 3' is read as an edge"),
+        ("src,dst\nZoë,a\n".encode("cp1252"), "Windows-1252"),
+    ],
+)
+def test_doubtful_edges_are_pointed_out(save, edges, text, message):
+    with pytest.warns(DgsWarning, match=message):
+        edges(save(text, "g.txt"))
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"src": ["1", "NULL"], "dst": ["NULL", "2"]}, "row 1: the id 'NULL'"),
+        ({"src": [1, 1], "dst": [1, 2], "value": [0, 9.5]}, "--weights distance"),
+        ({"src": [1], "dst": [2], "time": [5]}, "'time'"),
+    ],
+)
+def test_typed_tables_get_the_same_warnings(tmp_path, edges, columns, message):
+    pd.DataFrame(columns).to_parquet(tmp_path / "g.parquet")
+    for form in (columns, tmp_path / "g.parquet"):
+        with pytest.warns(DgsWarning, match=message):
+            edges(form)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("3 3 2\n1 2 1\n2 3 5\n", {"header": True}, [(1, 2, 1), (2, 3, 5)]),
+        ("3 3\n1 2\n2 3\n3 1\n", {"header": True}, [(1, 2, 1), (2, 3, 1), (3, 1, 1)]),
+        ("1,1,0\n1,2,4\n", {"weights": "distance"}, [(1, 1, 0), (1, 2, 0.25)]),
+        (UNDECLARED, {"weights": "distance"}, [(1, 2, 0.25)]),
+        ("1 2 {'length': 4}\n", {}, [(1, 2, 0.25)]),
+        ("BM,MZ\nMZ,€\n", {}, [("BM", "MZ", 1), ("MZ", "€", 1)]),
+        ("% sym positive\n1 2\n2 1\n1 2\n", {}, [(1, 2, 3)]),
+        ("% asym positive\n1 2 2\n2 1\n1 2 1 1082040961\n", {}, [(1, 2, 3), (2, 1, 1)]),
+        ("% sym dynamic\n2 1 -1 20\n1 2 +1 10\n2 3 +1 5\n2 3 -1 6\n2 3 +1 7\n", {}, [(2, 3, 1)]),
+        ("% sym posweighted\n1 2\n2 3 5\n", {}, [(1, 2, 1), (2, 3, 5)]),
+        ("p edge 3 4\ne 1 2\ne 2 3\n", {}, [(1, 2, 1), (2, 3, 1)]),
+        ("p min 2 1\nn 1 4\nn 2 -4\na 1 2 0 8 2\n", {}, [(1, 2, 8)]),
+        ("p min 2 1\na 1 2 0 8 2\n", {"weights": "distance"}, [(1, 2, 0.5)]),
+        (MTX + "real general\n2 2 1\n% note\n1 2 +0,8\n", {}, [(1, 2, 0.8)]),
+        (WATER, {}, [("A", "B", 1 / 330)]),
+        (WATER + "[OPTIONS]\nUnits LPS\n", {}, [("A", "B", 1 / 100)]),
+        (
+            "mpc.bus = [1 3; 2 1; 3 4];\nmpc.branch = [1 2 0 2 0 0 0 0 0 0 1; 2 3 0 2 0 0 0 0 0 0 1];",
+            {},
+            [(1, 2, 0.5)],
+        ),
+    ],
+)
+def test_right_edges(save, edges, text, options, expected):
+    assert edges(save(text, "g.txt"), **options) == expected
+
+
+def test_the_last_whole_coordinates_of_epanet_count(save):
+    assert_array_equal(open_graph(save(WATER, "g.inp")).nodes["y"], [3, np.nan])
+
+
+@pytest.mark.parametrize("kind", ["real general", "unsigned-integer general", "integer symmetric"])
+def test_matrix_market_is_read_as_by_scipy(save, edges, kind):
+    text = f"{MTX}{kind}\n3 3 4\n2 1 4\n3 1 0\n2 1 1\n3 2 7\n"
+    dense = scipy.io.mmread(io.StringIO(text)).toarray()
+    assert edges(save(text)) == [(i + 1, j + 1, dense[i, j]) for i, j in np.argwhere(dense)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MTX + "real general\n3 3 2\n1 2 1\n2 3 1.5D+03\n", "line 4: '2 3 1.5D"),
+        (MTX + "real general\n%\n3 3 1\n1 4 1\n", "line 4.*out of bounds"),
+        ("v 0.5 0 0\nv 1.5 0 0\nv 0.5 1 0\nf 1 2 3\n", "OBJ mesh"),
+        ("1,48.1,11.5\n2,48.2,11.6\n", "add a header line: node,lat,lon"),
+    ],
+)
+def test_refusals(save, edges, text, message):
+    with pytest.raises(InputError, match=message):
+        edges(save(text, "g.txt"))
+
+
+def test_no_flag_is_ignored(save, edges):
+    for graph in (save("1,2\n2,3\n"), save("p tw 2 1\n1 2\n", "g.gr"), nx.path_graph(3)):
+        with pytest.raises(InputError, match="no lengths for --weights distance"):
+            edges(graph, weights="distance")
+    with pytest.warns(DgsWarning, match="--weight-column has no effect"):
+        edges(save("p tw 2 1\n1 2\n", "g.gr"), weight_column="3")
+
+
+def test_the_advice_for_bare_points_leads_to_the_right_graph(save, edges):
+    rows = "41,37.36,-121.9\n17,37.25,-121.95\n30,37.35,-121.8\n"
+    with pytest.raises(InputError, match="--coordinates geographic if they are id, latitude, longitude"):
+        edges(save(rows))
+    assert edges(save(rows), coordinates="geographic") == edges(save("id,lat,lon\n" + rows))
+
+
+def test_a_street_of_length_zero_counts_as_the_shortest(save, edges):
+    with pytest.warns(DgsWarning, match="line 3: two nodes are at distance 0"):
+        assert edges(save("p sp 4 3\na 1 2 4\na 2 3 0\na 3 4 2\n")) == [(1, 2, 0.25), (2, 3, 0.5), (3, 4, 0.5)]
+
+
+def test_amounts_as_in_accounts(save):
+    signals = read_signals(save('node,a,b\n1,$753.52,(3.5)\n2,"($1,200.00)",-$2\n'), INT)
+    assert signals.values.tolist() == [[753.52, -3.5], [-1200, -2]]
+    assert read_node_values(save("node;cost\n1;1.200,50 €\n"), INT, "cost").values.tolist() == [1200.5]
+    with pytest.raises(InputError, match="line 3.*currency"):
+        read_signals(save("node,a\n1,$5\n2,€5\n"), INT)
+
+
+@pytest.mark.parametrize(
+    ("source", "id_type"),
+    [
+        ("node,a,b\n1,1,2\n2,3,5\nTotal,4,7\n", INT),
+        ("node,a,b\nA,1,2\nB,3,5\nTotal,4,7\nAverage,2,3.5\n", TEXT),
+        ("node,a,b\nA,1,2\nB,3,5\n,4,7\n", TEXT),
+        ("node,a,b\nTotal,4,7\nA,1,2\nB,3,5\n", TEXT),
+        ("node,a,b\n,°C,m/s\nA,1,2\nB,3,5\n", TEXT),
+        ("date,1,2\nyyyy-mm-dd,kW,kW\n2024-01-01,1,3\n2024-01-02,2,5\n", INT),
+        ("day,A,B,Total\n1,1,3,4\n2,2,5,7\n", TEXT),
+        ("day,1,2,Total\n1,1,3,4\n2,2,5,7\nTotal,3,8,11\n", INT),
+        (pd.DataFrame({"a": [1, 3, 4], "b": [2, 5, 7]}, ["A", "B", "All"]), TEXT),
+    ],
+)
+def test_totals_and_units_are_left_out(save, source, id_type):
+    with pytest.warns(DgsWarning, match="left out.*(totals|units)"):
+        signals = read_signals(save(source) if isinstance(source, str) else source, id_type)
+    assert signals.values.tolist() == [[1, 2], [3, 5]]
+
+
+def test_data_are_not_taken_for_totals_or_units(save):
+    assert len(read_signals(save("node,a\nEsso,1\nShell,2\nTotal,9\n"), TEXT).ids) == 3
+    with pytest.raises(InputError, match="'off' is not a number"):
+        read_signals(save("node,a\nA,off\nB,2\nC,3\n"), TEXT)
+
+
+def test_values_that_mean_missing_are_told_from_true_zeros():
+    rng = np.random.default_rng(0)
+    speeds, gaps = rng.normal(60, 12, 5000).round(1), rng.random(5000) < 0.08
+    assert missing_code(np.where(gaps, 0, speeds)) == 0
+    assert missing_code(np.where(gaps, -999, speeds)) == -999
+    rain = np.where(gaps, rng.exponential(4, 5000), 0).round(1)
+    for values in (
+        speeds,
+        rain,
+        rng.poisson(2, 5000),
+        rng.poisson(5, 5000),
+        rng.normal(0, 5, 5000).round(),
+        1.0 * gaps,
+    ):
+        assert missing_code(values) is None
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_warnings_for_zeros_and_jitter_name_the_flags_that_end_them(tmp_path, wide):
+    rng, path = np.random.default_rng(0), tmp_path / "history.parquet"
+    times = pd.date_range("2024-01-01", periods=48, freq="h").repeat(5) + pd.to_timedelta(
+        rng.integers(-40, 40, 240), "s"
+    )
+    values = np.where(rng.random(240) < 0.08, 0, rng.normal(60, 5, 240))
+    frame = pd.DataFrame({"time": times, "node": list("abcde") * 48, "value": values})
+    (frame.pivot(index="time", columns="node", values="value") if wide else frame).to_parquet(path)
+    with pytest.warns(DgsWarning, match="--missing 0"), pytest.warns(DgsWarning, match="--round-time 1h"):
+        read_signals(path, TEXT)
+    assert read_signals(path, TEXT, options=TextOptions(missing="0", round_time="1h")).values.shape == (5, 48)
+
+
+def test_a_key_for_each_node_makes_no_square_table(save):
+    nodes = "".join(f'<node id="{i}"><data key="k{i}">1</data><data key="zone">a</data></node>' for i in range(3000))
+    graph = nx.Graph()
+    graph.add_nodes_from((i, {f"k{i}": 1, "zone": "a"}) for i in range(3000))
+    for form in (save(f"<graphml><graph>{nodes}</graph></graphml>"), graph):
+        with pytest.warns(DgsWarning, match="left out 3,000 attributes"):
+            assert open_graph(form).nodes.column_names == ["node", "zone"]
+
+
+@pytest.mark.parametrize("read", [open_graph, lambda path, options: read_signals(path, INT, options=options)])
+def test_the_memory_limit_holds_while_decompressing(save, read):
+    path = save(gzip.compress(b"1,2\n" * 2**18) * 128, "large.csv.gz")
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="memory limit of 64.0 MiB"):
+            read(path, ReadOptions(memory_limit=2**26))
+        assert tracemalloc.get_traced_memory()[1] < 2**25
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("g.graph", "400000000 0\n"),
+        ("g.gr", "p tw 400000000 0\n"),
+        ("g.mtx", MTX + "pattern general\n400000000 400000000 0\n"),
+        ("out.g", "% sym unweighted\n% 1 400000000 400000000"),
+    ],
+)
+def test_a_header_too_large_for_the_limit(save, name, text):
+    with pytest.raises(InputError, match="line .: the 400,000,000 nodes that the header declares.* 1.0 GiB"):
+        open_graph(save(text, name), ReadOptions(memory_limit=2**30))
