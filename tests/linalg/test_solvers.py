@@ -5,7 +5,7 @@ import functools
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.sparse import block_diag, csr_array, diags_array, eye_array, triu
+from scipy.sparse import block_array, block_diag, csr_array, diags_array, eye_array, triu
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
@@ -170,7 +170,95 @@ def test_no_eigenvalue_at_the_fringe_of_hubs_is_missed(seed, decades, k, solver)
 def test_eigenvalues_that_stay_missed_are_reported(monkeypatch):
     monkeypatch.setattr(missed, "_MAX_RECOVERIES", 0)
     with pytest.warns(DgsWarning, match="keeps missing eigenvalues"):
-        solve(trees_on_hubs(2, 1.5)[0], 16, solver="filtered")
+        solve(trees_on_hubs(1, 0)[0], 16)
+
+
+def with_hub(weights):
+    """One more node, joined to all."""
+    ones = csr_array(np.ones((weights.shape[0], 1)))
+    return block_array([[weights, ones], [ones.T, None]], format="csr")
+
+
+def overlap(u, vectors):
+    return np.sum((vectors.T @ u) ** 2) / u.shape[1]
+
+
+def hub_grid_vectors(sides, k):
+    """The grid's own eigenvectors, which but for the constant one are zero at the hub."""
+    values = np.add.outer(*(np.sort(grid_spectrum([side], False)) for side in sides))
+    rows, columns = (np.cos(np.pi * np.outer(np.arange(side), np.arange(side) + 0.5) / side) for side in sides)
+    waves = zip(*np.unravel_index(np.argsort(values.ravel())[:k], sides), strict=True)
+    vectors = np.array([np.append(np.outer(rows[i], columns[j]), i + j == 0) for i, j in waves]).T
+    return vectors / np.linalg.norm(vectors, axis=0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("order", [["filtered", "multilevel"], ["multilevel", "filtered"]])
+@pytest.mark.parametrize(
+    ("sides", "k", "tol"), [((100, 160), 8, 1e-2), ((100, 160), 8, 1e-4), ((60, 90), 16, 1e-2), ((1, 2000), 2, 1e-2)]
+)
+def test_a_hub_that_adds_one_to_every_eigenvalue_does_not_hide_the_subspace(monkeypatch, order, sides, k, tol):
+    monkeypatch.setattr("dgs.linalg.eigen.solve._solver_order", lambda pencil: order)
+    weights = with_hub(gallery.grid(*sides))
+    spectrum, u = solve(weights, k, tol=tol)
+    assert spectrum.solver != "dense"
+    assert_converged(operator_matrix(weights, "laplacian"), spectrum, u, tol)
+    assert overlap(u, hub_grid_vectors(sides, k)) > 0.97
+
+
+def with_path(weights, length):
+    nodes = weights.shape[0]
+    return block_diag([weights, gallery.path(length)], format="csr") + gallery.from_edges(
+        nodes + length, np.array([0]), np.array([nodes])
+    )
+
+
+def expander(nodes):
+    random = np.random.default_rng(0)
+    targets = np.concatenate([random.permutation(nodes) for _ in range(3)])
+    return gallery.from_edges(nodes, np.tile(np.arange(nodes), 3), targets)
+
+
+@pytest.mark.parametrize(
+    ("weights", "operator"),
+    [
+        (with_hub(gallery.grid(7, 170)), "normalized"),
+        (with_hub(gallery.grid(7, 170)), "adjacency"),
+        (with_path(with_hub(gallery.path(1200)), 12), "laplacian"),
+        (block_diag([with_hub(gallery.path(500)), with_hub(gallery.path(730))], format="csr"), "laplacian"),
+        (with_hub(with_hub(gallery.road_like(1200))), "laplacian"),
+    ],
+)
+def test_other_clusters_at_the_last_eigenvalue_are_resolved(weights, operator):
+    vectors = np.linalg.eigh(operator_matrix(weights, operator).toarray())[1]
+    spectrum, u = solve(weights, 8, operator=operator)
+    assert spectrum.solver != "dense"
+    assert overlap(u, vectors[:, -8:] if operator == "adjacency" else vectors[:, :8]) > 0.97
+
+
+def test_a_cluster_near_zero_is_resolved():
+    lengths = range(3000, 3030)
+    spectrum, u = solve(block_diag([gallery.path(length) for length in lengths]), 34)
+    assert spectrum.solver == "multilevel"
+    assert np.sum(u[-sum(lengths[-4:]) :, 30:] ** 2) > 0.97 * 4
+
+
+def test_a_cluster_that_stays_unresolved_is_reported(monkeypatch):
+    monkeypatch.setattr(filtered, "_MAX_PRODUCTS", 200)
+    with pytest.warns(DgsWarning, match="too close together"):
+        solve(with_hub(gallery.path(5000)), 8, solver="filtered")
+
+
+def test_an_expander_with_a_long_path_goes_from_the_filter_to_multigrid(caplog):
+    weights = with_path(expander(10_000), 8000)
+    with caplog.at_level("INFO", "dgs"):
+        spectrum, u = solve(weights, 6)
+    assert "too small for a polynomial filter" in caplog.text
+    assert_converged(operator_matrix(weights, "laplacian"), spectrum, u, 1e-2)
+    # To these modes the expander is one node of mass 10,000, at the end of the path.
+    masses = np.r_[10_000, np.ones(8000)]
+    expected = eigsh(operator_matrix(gallery.path(8001), "laplacian"), 6, diags_array(masses), sigma=-1e-6)[0]
+    np.testing.assert_allclose(spectrum.eigenvalues, np.sort(expected), atol=1e-3 * expected.max())
 
 
 def test_many_components_with_close_eigenvalues():
@@ -217,6 +305,7 @@ def test_spectra_with_huge_multiplicities(weights, operator, expected):
         (gallery.nearest_neighbours(9000, 2), "normalized"),
         (gallery.preferential_attachment(6000), "laplacian"),
         (gallery.preferential_attachment(6000), "adjacency"),
+        (with_hub(gallery.grid(60, 90)), "laplacian"),
         (gallery.grid(40, 50), "laplacian"),
         (gallery.grid(9, 9), "laplacian"),
     ],

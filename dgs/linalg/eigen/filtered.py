@@ -3,9 +3,14 @@
 The filter is applied as a correction, by Chebyshev iteration on (A - λM) t = r for each column, so that it can run in
 single precision. Laplacians are scaled by their degrees, which keeps hubs from stretching the spectrum.
 
+The polynomial grows below λ, so eigenvalues far below a cluster would keep its degree too low to resolve the cluster.
+Hotelling deflation moves them out of the way.
+
 Reference: Zhou, Saad, Tiago and Chelikowsky, "Self-consistent-field calculations using Chebyshev-filtered subspace
 iteration", J. Comput. Phys. 219 (2006).
 """
+
+import itertools
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from dgs.core.compile import kernel
 from dgs.core.seeds import generator
 from dgs.linalg.alignment import LANES, aligned_zeros
 from dgs.linalg.eigen.chebyshev import chebyshev_steps
-from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion
+from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.memory import block_size
 from dgs.linalg.eigen.missed import MissedEigenvalueTest
 from dgs.linalg.eigen.subspace import Subspace, working_precision
@@ -26,17 +31,23 @@ _MAX_DEGREE = 1000
 _FIRST_DEGREE = 6
 _MAX_GROWTH = 1e5  # of the lowest mode in a column, relative to the column's own mode
 _MAX_SCALED_GROWTH = 30  # under uneven scaling, what grows is not quite in the span of X
+_ROUNDS_BEFORE_DEFLATION = 100  # unless a cluster shows earlier
+_DEFLATED_BEYOND = 4  # spreads below the last Ritz value
+_SLOW_EIGENVALUE = 2e-5  # over the degree; the filter takes thousands of products to reach a lower one
 
 
-def solve_filtered(pencil: Pencil, criterion: StoppingCriterion, seed: int) -> tuple[Subspace, SolverResult]:
-    """Collective."""
+def solve_filtered(
+    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool
+) -> tuple[Subspace, SolverResult]:
+    """Collective. A cluster that stays unresolved is no failure: the caller warns of it."""
     residual = aligned_zeros(len(pencil.mass), block_size(criterion.k), working_precision(pencil, pencil, np.inf))
     space = _random_start(pencil, criterion, seed, residual)
     chebyshev, missed = _Filter(space, residual), MissedEigenvalueTest(space, seed)
     products, limit = 0, _FIRST_DEGREE
-    for rounds in range(_MAX_ROUNDS):
+    for rounds in itertools.count():
         space.rayleigh_ritz()
         residuals = space.residual_norms()
+        criterion = criterion.adapted_to(space.values, residuals)
         ratio = criterion.residual_ratio(space.values, residuals)
         pencil.comm.progress(f"basis: {products} products, residual {ratio:.3g} times the tolerance")
         if ratio <= 1:
@@ -44,10 +55,14 @@ def solve_filtered(pencil: Pencil, criterion: StoppingCriterion, seed: int) -> t
             if chebyshev.evenly_scaled or not missed.recover(criterion):
                 return space, SolverResult(space.values, residuals, "filtered", rounds, missed.gave_up)
             continue
-        if products > _MAX_PRODUCTS:
+        if not last_resort and chebyshev.is_slow():
+            raise UnsuitedSolver("the eigenvalues are too small for a polynomial filter")
+        if products > _MAX_PRODUCTS or rounds >= _MAX_ROUNDS:
             break
-        degree = chebyshev.apply(criterion.k, ratio, limit)
+        degree = chebyshev.apply(criterion, residuals, limit, criterion.clustered or rounds >= _ROUNDS_BEFORE_DEFLATION)
         products, limit = products + degree, min(max(3 * degree, limit), _MAX_DEGREE)
+    if criterion.is_met_without_spread(space.values, residuals):
+        return space, SolverResult(space.values, residuals, "filtered", rounds)
     raise Stagnation(f"the residual is still {ratio:.3g} times the tolerance after {products:,} products")
 
 
@@ -66,6 +81,29 @@ def _random_start(pencil: Pencil, criterion: StoppingCriterion, seed: int, resid
     return space
 
 
+class _Deflation:
+    """The term M X diag(σ) Xᵀ M, which moves the Ritz pairs that lie far below the last one to above it."""
+
+    def __init__(self, space: Subspace, criterion: StoppingCriterion, residuals: np.ndarray) -> None:
+        self._pencil, values = space.pencil, space.values
+        count = np.count_nonzero(values < values[-1] - _DEFLATED_BEYOND * criterion.spread(values))
+        self.lowest_eigenvalue = values[count] - residuals[: criterion.k].max()  # an estimate, of those that remain
+        self._sigma = (values[-1] + abs(values[-1]) / 2 - values[:count, None]).astype(space.dtype)
+        self._mass_x = (space.x[: len(space.pencil.mass), :count] * space.pencil.mass[:, None]).astype(space.dtype)
+        self._rhs = aligned_zeros(len(space.pencil.mass), space.block_size, space.dtype)
+
+    def subtracted_from(self, residual: np.ndarray, iterate: np.ndarray) -> np.ndarray:
+        """Collective: `residual` less the term times `iterate`."""
+        overlap = self._pencil.sum_over_blocks(lambda start, stop: self._mass_x[start:stop].T @ iterate[start:stop])
+
+        def subtract(start: int, stop: int) -> None:
+            rhs = np.dot(self._mass_x[start:stop], self._sigma * overlap, out=self._rhs[start:stop])
+            np.subtract(residual[start:stop], rhs, out=rhs)
+
+        self._pencil.each_block(subtract)
+        return self._rhs
+
+
 class _Filter:
     def __init__(self, space: Subspace, residual: np.ndarray) -> None:
         self._space, self._residual, pencil, dtype = space, residual, space.pencil, space.dtype
@@ -76,11 +114,22 @@ class _Filter:
         self._growth = _MAX_GROWTH if self.evenly_scaled else _MAX_SCALED_GROWTH
         self._radius = _spectral_radius(pencil) if pencil.components is None else None
 
-    def apply(self, k: int, ratio: float, limit: int) -> int:
+    def is_slow(self) -> bool:
+        return bool(self._space.values[-1] * self._spectrum()[1] < _SLOW_EIGENVALUE)
+
+    def apply(self, criterion: StoppingCriterion, residuals: np.ndarray, limit: int, deflate: bool) -> int:
         """Correct X by a polynomial of degree at most `limit`, and return the degree."""
-        space, pencil = self._space, self._space.pencil
+        space, pencil, k = self._space, self._space.pencil, criterion.k
         scaling, gap_scaling, highest, lowest = self._spectrum()
         gaps = (space.values[-1] - space.values) * gap_scaling
+        deflation = _Deflation(space, criterion, residuals) if deflate else None
+        if deflation:
+            below = np.maximum(space.values - deflation.lowest_eigenvalue, 0)
+            lowest = np.minimum(lowest, below * pencil.global_max(scaling * pencil.mass))
+            # Copies of one eigenvalue differ only by their errors, r² / gap, which thus reveal the gap beyond them.
+            gap = residuals.max() ** 2 / max(4 * criterion.spread(space.values), criterion.rounding)
+            gaps = np.maximum(gaps, np.minimum(gap * gap_scaling, highest / 20))
+        ratio = criterion.residual_ratio(space.values, residuals)
         needed = np.log(3 * ratio) / (2 * np.sqrt(max(gaps[k - 1] / highest[k - 1], 1e-30)))
         growth = np.arccosh(1 + 2 * (gaps + lowest) / (highest - gaps)) - np.arccosh(1 + 2 * gaps / (highest - gaps))
         degree = int(np.clip(np.ceil(min(needed, np.log(self._growth) / max(growth.max(), 1e-30))), 2, limit))
@@ -94,7 +143,8 @@ class _Filter:
                 pencil.each_block(_first_step, factors[2:], scaling, self._residual, other, current)
             else:
                 pencil.halo.update_ghosts(current)
-                pencil.each_block(_next_step, *rows, factors, self._residual, current, other)
+                rhs = deflation.subtracted_from(self._residual, current) if deflation else self._residual
+                pencil.each_block(_next_step, *rows, factors, rhs, current, other)
             current, other = other, current
         space.add(-1, current)
         return degree

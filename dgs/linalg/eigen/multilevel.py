@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from dgs.linalg.eigen.coarsest import CoarsestLevel
-from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion
+from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.correction import Corrector
 from dgs.linalg.eigen.elimination import eliminate
 from dgs.linalg.eigen.memory import block_size
@@ -32,23 +32,34 @@ _STAGNATION_STEPS = 10  # steps in which the residual must halve
 _REDUCED_TOL = 1.5e-2  # the reduced graph only approximates the whole, so more accuracy on it is wasted
 _MAX_CYCLE_MULTIPLIER = 4
 _MAX_FRUITLESS_ENRICHMENTS = 3
+_CLUSTER_MARGIN = 1.1
+_HIGH_CLUSTER = 0.02  # λ_k over the mean degree. Only the coarsest level feels the shifts, which is then too little
 
 
-def solve_multilevel(pencil: Pencil, criterion: StoppingCriterion, seed: int) -> tuple[Subspace, SolverResult]:
+def solve_multilevel(
+    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool
+) -> tuple[Subspace, SolverResult]:
     """Collective."""
     columns = block_size(criterion.k)
     # A wide block gets relatively fewer coarsest nodes, whose cost is cubic.
     sizes = _FORCED_PER_COLUMN * columns, min(_COARSEST_PER_COLUMN * columns, 1200 + 5 * columns)
     if substitution := eliminate(pencil, _KEPT_PER_COLUMN * columns, sizes[1]):
         try:
-            return _solve(pencil, substitution, criterion, seed, sizes)
+            return _solve(pencil, substitution, criterion, seed, sizes, last_resort)
+        except UnsuitedSolver:
+            raise
         except Stagnation:  # elimination is exact only for eigenvalues far below the pivots
             pencil.comm.progress("basis: starting again without elimination")
-    return _solve(pencil, None, criterion, seed, sizes)
+    return _solve(pencil, None, criterion, seed, sizes, last_resort)
 
 
 def _solve(
-    pencil: Pencil, substitution: Substitution | None, criterion: StoppingCriterion, seed: int, sizes: tuple[int, int]
+    pencil: Pencil,
+    substitution: Substitution | None,
+    criterion: StoppingCriterion,
+    seed: int,
+    sizes: tuple[int, int],
+    last_resort: bool,
 ) -> tuple[Subspace, SolverResult]:
     top, columns = substitution.reduced if substitution else pencil, block_size(criterion.k)
     steps = _hierarchy(top, *sizes)
@@ -64,7 +75,7 @@ def _solve(
     refiner = _Refiner(cycle, space)
     top_criterion = replace(criterion, tol=max(criterion.tol, _REDUCED_TOL)) if substitution else criterion
     residuals = refiner.refine(space, None, top_criterion)
-    if _enrich(space, refiner, cycle, coarsest.values, top_criterion):
+    if _enrich(space, refiner, cycle, coarsest.values, _adapt(space, top_criterion, residuals, last_resort)):
         residuals = refiner.refine(space, None, top_criterion)
     if substitution:
         refiner.corrector.deflate(space)
@@ -76,10 +87,34 @@ def _solve(
         # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
         refiner.correct(space, substitution, criterion, shifted=0, unshifted=4)
         residuals = refiner.refine(space, substitution, criterion)
+    adapted = _adapt(space, criterion, residuals, last_resort)
+    if adapted.residual_ratio(space.values, residuals) > 1:
+        try:
+            residuals, criterion = refiner.refine(space, substitution, adapted), adapted
+        except Stagnation as reason:
+            if not last_resort:
+                raise UnsuitedSolver(f"in a cluster of eigenvalues, {reason}") from None
+            residuals = refiner.refine(space, substitution, criterion)  # the caller warns that it stays unresolved
     missed = MissedEigenvalueTest(space, seed)
     while missed.recover(criterion):
         residuals = refiner.refine(space, substitution, criterion)
     return space, SolverResult(space.values, residuals, "multilevel", refiner.corrections, missed.gave_up)
+
+
+def _adapt(
+    space: Subspace, criterion: StoppingCriterion, residuals: np.ndarray, last_resort: bool
+) -> StoppingCriterion:
+    adapted, last = criterion.adapted_to(space.values, residuals), space.values[criterion.k - 1]
+    if adapted.clustered and not last_resort and last > _HIGH_CLUSTER * _mean_degree(space.pencil):
+        raise UnsuitedSolver("the eigenvalues form a cluster far from zero")
+    return adapted
+
+
+def _mean_degree(pencil: Pencil) -> float:
+    degree, mass = pencil.sum_over_blocks(
+        lambda start, stop: np.array([pencil.diagonal[start:stop].sum(), pencil.mass[start:stop].sum()])
+    )
+    return degree / mass
 
 
 def _enrich(
@@ -96,6 +131,8 @@ def _enrich(
     coarse_to_fine = (coarse_estimates / np.maximum(space.values[free], criterion.rounding)).max(initial=0)
     # All ranks must agree on it to the last bit.
     coarse_to_fine = space.pencil.comm.allgather(coarse_to_fine)[0]
+    if criterion.clustered:  # X then holds just those modes of the cluster that are overestimated least
+        coarse_to_fine *= _CLUSTER_MARGIN
     tried, fruitless = space.block_size, 0
     while fruitless < _MAX_FRUITLESS_ENRICHMENTS and tried < len(coarse_values):
         before = space.values[:k]

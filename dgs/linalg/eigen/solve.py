@@ -7,7 +7,7 @@ import numpy as np
 from dgs.core.errors import ConvergenceError, InputError, warn
 from dgs.core.progress import progress
 from dgs.graph.load import Graph
-from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion
+from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.dense import SmallPencil
 from dgs.linalg.eigen.memory import is_dense
 from dgs.linalg.eigen.null_space import indicator_vectors
@@ -117,13 +117,17 @@ def _solve_iteratively(comm: Communicator, criterion: StoppingCriterion, seed: i
     from dgs.linalg.eigen.filtered import solve_filtered
     from dgs.linalg.eigen.multilevel import solve_multilevel
 
-    solvers = {"multilevel": solve_multilevel, "filtered": solve_filtered}
     pencil = comm.state.pop(Pencil)
-    reasons = []
-    for name in [forced] if forced else _solver_order(pencil):
+    solvers = {"multilevel": solve_multilevel, "filtered": solve_filtered}
+    order, reasons = [forced] if forced else _solver_order(pencil), []
+    attempts = [(name, len(order) == 1) for name in order]
+    while attempts:
+        name, last_resort = attempts.pop(0)
         try:
-            space, result = solvers[name](pencil, criterion, seed)
+            space, result = solvers[name](pencil, criterion, seed, last_resort)
         except Stagnation as reason:
+            if isinstance(reason, UnsuitedSolver):
+                attempts.append((name, True))
             reasons.append(f"{name}: {reason}")
             comm.progress(f"basis: {reasons[-1]}")
             continue
@@ -172,6 +176,11 @@ def _check_convergence(result: SolverResult, criterion: StoppingCriterion, scale
             f"`tol` {criterion.tol:g} asks for less than rounding allows (eigenvalue {k} is"
             f" {values[k - 1] * scale:.3g}), so residuals are held to {criterion.rounding * abs(scale):.3g} instead."
             " A larger `k` or `tol` avoids this."
+        )
+    if result.solver != "dense" and criterion.adapted_to(values, residuals).residual_ratio(values, residuals) > 1:
+        warn(
+            f"The eigenvalues near {values[k - 1] * scale:.6g} lie too close together for the eigensolver to separate,"
+            f" so the basis meets `tol` but may not span the first {k} eigenvectors. Try another `k` or `operator`."
         )
     if result.incomplete:
         warn(
