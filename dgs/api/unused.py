@@ -1,5 +1,7 @@
 """Warnings for options that have no effect beside the others, or on the input at hand."""
 
+import re
+
 from dgs.api.options import SIGNALS, Options
 from dgs.io.edges import EdgeSource
 
@@ -18,19 +20,18 @@ def warn_of_unused(options: Options) -> None:
 
 
 def warn_of_unused_reading(options: Options, edges: EdgeSource | None) -> None:
-    """`edges` is None for a run, where a graph flag is refused unless it repeats the run's."""
+    """`edges` is None for a run. `open_graph` itself warns of the flags that a format's fixed layout settles."""
     understood = {"format": "a run"} if edges is None else edges.understood
     format = understood["format"]
     reason, points = f"the graph is read as {format}", format.startswith("points")
-    if "text separated" not in format and format != "adjacency matrix":
+    if edges is None or re.search("Parquet|table in memory|Dask table", format):
         options.warn_unused(("header", "delimiter"), reason)
-        if not format.startswith("KONECT") and not options.given.keys() & _OTHER_TABLES:
-            options.warn_unused(("decimal",), reason)
+    if not re.search("text separated|adjacency matrix|KONECT", format) and not options.given.keys() & _OTHER_TABLES:
+        options.warn_unused(("decimal",), reason)
     if edges is None:
         return
-    if points or "columns" not in understood:
-        has_attributes = format.startswith(("GraphML", "NetworkX"))
-        options.warn_unused(["src_column", "dst_column"] + ["weight_column"] * (not has_attributes), reason)
+    if points or format == "adjacency matrix":
+        options.warn_unused(("weight_column",), reason)
     elif options.weights == "none":
         options.warn_unused(("weight_column",), "--weights none reads no weights")
     if not points and "coordinates" not in understood:

@@ -111,7 +111,7 @@ def test_a_listed_id_must_be_a_node(cli, flag):
 def test_no_flag_is_ignored_without_a_word(cli, line, flag):
     assert "no effect" not in cli("sample g.csv -m 2 -o run").err + cli("info g.csv -o run/graph.parquet").err
     write("run/graph.mtx", "%%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n2 1\n3 2\n")
-    assert f"{flag} has no effect" in cli(line).err
+    assert cli(line).err.count(f"{flag} has no effect") == 1
 
 
 def test_missing_is_the_same_as_an_empty_cell(cli):
