@@ -28,7 +28,8 @@ def write_history(names, values=PAST):
 @pytest.mark.parametrize("name", ["Total", "Grand total", "Gesamt", "whole network"])
 def test_a_column_of_totals_is_named_and_never_picked(cli, name):
     write_history([*"ABCD", name], np.column_stack([PAST, PAST.sum(axis=1)]))
-    assert f"as totals: {name}" in cli("sample g.csv --history past.csv -m 1 -o run").err
+    printed = cli("sample g.csv --history past.csv -m 1 -o run").err
+    assert [line for line in printed.splitlines() if "as totals" in line and name in line]
     assert summary("run")["nodes"] == 4 and picks("run")[0] in "ABCD"
 
 

@@ -7,12 +7,13 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dgs.core.errors import InputError
-from dgs.io import text
-from dgs.io.edges import EdgeSource
-from dgs.io.paths import Location
+
+if TYPE_CHECKING:
+    from dgs.io.edges import EdgeSource
+    from dgs.io.paths import Location
 
 _COLUMNS = ("src_column", "dst_column", "weight_column")
 TABLE_OPTIONS = ("header", "delimiter", *_COLUMNS)
@@ -28,7 +29,7 @@ class Format:
     options: tuple[str, ...] = ()  # those of TABLE_OPTIONS that it takes
 
     @property
-    def read(self) -> Callable[[Location, Any], EdgeSource]:
+    def read(self) -> "Callable[[Location, Any], EdgeSource]":
         return import_module(f"{__package__}.{self.module}").read  # type: ignore[no-any-return]
 
 
@@ -75,8 +76,10 @@ _NOT_READ = (
 )
 
 
-def detect(location: Location) -> Format:
+def detect(location: "Location") -> Format:
     """By the signature, then the content, then the name. Anything else is a table."""
+    from dgs.io import text  # here, since `dgs --help` lists the formats and must not load Arrow
+
     head, name = text.read_head(location), text.plain_name(location)
     for format in FORMATS:
         if format.signature and re.match(format.signature, head):
