@@ -12,7 +12,7 @@ from dgs.core.errors import RunError, warn
 from dgs.core.progress import progress
 from dgs.linalg.eigen.memory import is_dense, peak_bytes
 from dgs.parallel.blocks import Blocks
-from dgs.parallel.communicator import WorkerGroup
+from dgs.parallel.communicator import WorkerGroup, WorkerLost
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.load import LoadedGraph, read_graph
 from dgs.pipeline.memory import Footprint
@@ -21,6 +21,7 @@ from dgs.store import checkpoint
 from dgs.store.output import Output
 from dgs.store.record import BasisInfo
 from dgs.store.run import write_parts
+from dgs.store.solver_checkpoint import SolverFiles
 
 if TYPE_CHECKING:
     from dgs.graph.load import Graph
@@ -96,6 +97,7 @@ def _resume_or_solve(
     context: Context, output: Output, graph: "Graph", settings: BasisSettings, k: int, key: str
 ) -> _Eigensolve:
     with context.clock.timing("read"):
+        store = SolverFiles.open(output, key)
         stored = checkpoint.resume(graph.blocks, output, key, k)
     if stored is not None:
         progress("basis: resumed from a checkpoint")
@@ -104,29 +106,48 @@ def _resume_or_solve(
             warn(message)
     else:
         output.need_space(8 * graph.nodes * k)
-        solved = _timed_solve(context, graph, settings, k)
+        solved = _solve_with_checkpoints(context, graph, settings, k, store)
         with context.clock.timing("write"):
             checkpoint.save(graph.blocks, output, key, k, vars(solved))
         context.workers.mark_progress()
         progress("basis: checkpoint written")
+    store.clear()
     if solved.seconds > _COSTLY_SECONDS:
         output.keep_checkpoint()
     return solved
 
 
-def _timed_solve(context: Context, graph: "Graph", settings: BasisSettings, k: int) -> _Eigensolve:
+def _solve_with_checkpoints(
+    context: Context, graph: "Graph", settings: BasisSettings, k: int, store: SolverFiles
+) -> _Eigensolve:
+    from dgs.linalg.eigen.checkpoint import complete_checkpoints
+
+    before = complete_checkpoints(store)
+    try:
+        return _timed_solve(context, graph, settings, k, store)
+    except WorkerLost:
+        if complete_checkpoints(store) != before:
+            context.workers.mark_progress()
+        raise
+
+
+def _timed_solve(
+    context: Context, graph: "Graph", settings: BasisSettings, k: int, store: SolverFiles | None = None
+) -> _Eigensolve:
     earlier = len(context.warnings)
     with context.clock.timing("basis"):
-        results = _solve(graph, settings, k)
+        results = _solve(graph, settings, k, store)
     return _Eigensolve.of(results | {"warnings": context.warnings[earlier:], "seconds": context.clock.seconds["basis"]})
 
 
-def _solve(graph: "Graph", settings: BasisSettings, k: int) -> dict[str, Any]:
+def _solve(graph: "Graph", settings: BasisSettings, k: int, store: SolverFiles | None = None) -> dict[str, Any]:
     from dgs.linalg.eigen.solve import compute_basis
 
     if settings.support is not None:
-        return settings.support.solve(graph, k, settings.operator, settings.tol, settings.seed)
-    return dataclasses.asdict(compute_basis(graph, k, operator=settings.operator, tol=settings.tol, seed=settings.seed))
+        return settings.support.solve(graph, k, settings.operator, settings.tol, settings.seed, store)
+    return dataclasses.asdict(
+        compute_basis(graph, k, operator=settings.operator, tol=settings.tol, seed=settings.seed, store=store)
+    )
 
 
 def _fingerprint(graph: "Graph", settings: BasisSettings, k: int) -> str:

@@ -29,14 +29,14 @@ class Corrector:
     """
 
     def __init__(self, cycle: VCycle, space: Subspace) -> None:
-        self._cycle, self._pencil, self._values = cycle, space.pencil, space.values
-        self._update, self._mass_x = (aligned_zeros(len(space.x), space.block_size, space.dtype) for _ in range(2))
+        self._cycle, self._pencil, self.values = cycle, space.pencil, space.values
+        self._update, self.mass_x = (aligned_zeros(len(space.x), space.block_size, space.dtype) for _ in range(2))
         self._rows = (*space.pencil.local[:2], space.pencil.weights.data.astype(cycle.rhs.dtype))
 
     def deflate(self, space: Subspace) -> None:
         """Deflate the present X in later solves."""
-        self._pencil.each_block(_multiply_by_mass, self._pencil.mass, space.x, self._mass_x)
-        self._values = space.values
+        self._pencil.each_block(_multiply_by_mass, self._pencil.mass, space.x, self.mass_x)
+        self.values = space.values
 
     def subtract_solution(
         self, space: Subspace, shifts: np.ndarray, shifted: int, unshifted: int, safety: float
@@ -59,13 +59,13 @@ class Corrector:
     def _subtract_product(self, shifts: np.ndarray) -> None:
         pencil, update, deflation = self._pencil, self._update, self._cycle.spare
         pencil.halo.update_ghosts(update)
-        sigma = np.maximum((1 + _MARGIN) * shifts - self._values[:, None], 0).astype(update.dtype)
+        sigma = np.maximum((1 + _MARGIN) * shifts - self.values[:, None], 0).astype(update.dtype)
         if shifts.any():
             coefficients = sigma * pencil.sum_over_blocks(
-                lambda start, stop: self._mass_x[start:stop].T @ update[start:stop]
+                lambda start, stop: self.mass_x[start:stop].T @ update[start:stop]
             )
             pencil.each_block(
-                lambda start, stop: np.matmul(self._mass_x[start:stop], coefficients, deflation[start:stop])
+                lambda start, stop: np.matmul(self.mass_x[start:stop], coefficients, deflation[start:stop])
             )
         operator = (*self._rows, pencil.diagonal, pencil.mass, shifts.astype(update.dtype)[None])
         pencil.each_block(

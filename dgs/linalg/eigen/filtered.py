@@ -11,6 +11,7 @@ iteration", J. Comput. Phys. 219 (2006).
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from dgs.core.compile import kernel
 from dgs.core.seeds import generator
 from dgs.linalg.alignment import LANES, aligned_zeros
 from dgs.linalg.eigen.chebyshev import chebyshev_steps
+from dgs.linalg.eigen.checkpoint import Checkpoints
 from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.memory import block_size
 from dgs.linalg.eigen.missed import MissedEigenvalueTest
@@ -37,14 +39,21 @@ _SLOW_EIGENVALUE = 2e-5  # over the degree; the filter takes thousands of produc
 
 
 def solve_filtered(
-    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool
+    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool, checkpoints: Checkpoints
 ) -> tuple[Subspace, SolverResult]:
     """Collective. A cluster that stays unresolved is no failure: the caller warns of it."""
     residual = aligned_zeros(len(pencil.mass), block_size(criterion.k), working_precision(pencil, pencil, np.inf))
-    space = _random_start(pencil, criterion, seed, residual)
+    space = Subspace(pencil, np.zeros(block_size(criterion.k)), residual.dtype, residual)
     chebyshev, missed = _Filter(space, residual), MissedEigenvalueTest(space, seed)
-    products, limit = 0, _FIRST_DEGREE
-    for rounds in itertools.count():
+    if stored := checkpoints.restore("filtered", space, {}):
+        first_round, products, limit, missed.recoveries = stored["counts"].tolist()
+        criterion = replace(criterion, clustered=bool(stored["clustered"]))
+    else:
+        first_round, products, limit = 0, 0, _FIRST_DEGREE
+        _random_start(space, criterion, seed, residual)
+    for rounds in itertools.count(first_round):
+        state = {"counts": [rounds, products, limit, missed.recoveries], "clustered": criterion.clustered}
+        checkpoints.offer("filtered", rounds, space, state, {})
         space.rayleigh_ritz()
         residuals = space.residual_norms()
         criterion = criterion.adapted_to(space.values, residuals)
@@ -66,8 +75,8 @@ def solve_filtered(
     raise Stagnation(f"the residual is still {ratio:.3g} times the tolerance after {products:,} products")
 
 
-def _random_start(pencil: Pencil, criterion: StoppingCriterion, seed: int, residual: np.ndarray) -> Subspace:
-    space = Subspace(pencil, np.zeros(block_size(criterion.k)), residual.dtype, residual)
+def _random_start(space: Subspace, criterion: StoppingCriterion, seed: int, residual: np.ndarray) -> None:
+    pencil = space.pencil
 
     def fill(start: int, stop: int) -> None:
         rows = residual[start:stop]
@@ -78,7 +87,6 @@ def _random_start(pencil: Pencil, criterion: StoppingCriterion, seed: int, resid
     pencil.each_block(fill)
     if criterion.nullity:
         space.lock_null_vectors(criterion.nullity)
-    return space
 
 
 class _Deflation:

@@ -27,7 +27,7 @@ class MissedEigenvalueTest:
     """Its methods are collectives."""
 
     def __init__(self, space: Subspace, seed: int) -> None:
-        self._space, self._seed, self._recoveries = space, seed, 0
+        self._space, self._seed, self.recoveries = space, seed, 0
         self.gave_up = False  # with eigenvalues still missing
 
     def recover(self, criterion: StoppingCriterion) -> bool:
@@ -39,12 +39,12 @@ class MissedEigenvalueTest:
         if criterion.nullity in (0, criterion.k) or shift <= 0 or not self._at_risk(criterion.k):
             return False
         space.pencil.comm.progress("basis: checking that no eigenvalue is missed")
-        search = _NegativeCurvatureSearch(space, criterion.k, shift, self._seed, self._recoveries)
+        search = _NegativeCurvatureSearch(space, criterion.k, shift, self._seed, self.recoveries)
         found = search.negative_directions()[:, : space.block_size - criterion.k]
-        self.gave_up = found.shape[1] > 0 and self._recoveries == _MAX_RECOVERIES
+        self.gave_up = found.shape[1] > 0 and self.recoveries == _MAX_RECOVERIES
         if found.shape[1] == 0 or self.gave_up:
             return False
-        self._recoveries += 1
+        self.recoveries += 1
         space.x[:, -found.shape[1] :] = found
         space.rayleigh_ritz()
         return True

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dgs.linalg.eigen.checkpoint import Checkpoints, Vectors
 from dgs.linalg.eigen.coarsest import CoarsestLevel
 from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.correction import Corrector
@@ -37,7 +38,7 @@ _HIGH_CLUSTER = 0.02  # λ_k over the mean degree. Only the coarsest level feels
 
 
 def solve_multilevel(
-    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool
+    pencil: Pencil, criterion: StoppingCriterion, seed: int, last_resort: bool, checkpoints: Checkpoints
 ) -> tuple[Subspace, SolverResult]:
     """Collective."""
     columns = block_size(criterion.k)
@@ -45,12 +46,12 @@ def solve_multilevel(
     sizes = _FORCED_PER_COLUMN * columns, min(_COARSEST_PER_COLUMN * columns, 1200 + 5 * columns)
     if substitution := eliminate(pencil, _KEPT_PER_COLUMN * columns, sizes[1]):
         try:
-            return _solve(pencil, substitution, criterion, seed, sizes, last_resort)
+            return _solve(pencil, substitution, criterion, seed, sizes, last_resort, checkpoints)
         except UnsuitedSolver:
             raise
         except Stagnation:  # elimination is exact only for eigenvalues far below the pivots
             pencil.comm.progress("basis: starting again without elimination")
-    return _solve(pencil, None, criterion, seed, sizes, last_resort)
+    return _solve(pencil, None, criterion, seed, sizes, last_resort, checkpoints)
 
 
 def _solve(
@@ -60,6 +61,7 @@ def _solve(
     seed: int,
     sizes: tuple[int, int],
     last_resort: bool,
+    checkpoints: Checkpoints,
 ) -> tuple[Subspace, SolverResult]:
     top, columns = substitution.reduced if substitution else pencil, block_size(criterion.k)
     steps = _hierarchy(top, *sizes)
@@ -69,24 +71,25 @@ def _solve(
     del steps
     release_freed_memory()
 
-    space = Subspace(top, coarsest.values[:columns], dtype, cycle.rhs)
-    space.add(1, cycle.coarse_modes())
-    space.lock_null_vectors(criterion.nullity)
-    refiner = _Refiner(cycle, space)
-    top_criterion = replace(criterion, tol=max(criterion.tol, _REDUCED_TOL)) if substitution else criterion
-    residuals = refiner.refine(space, None, top_criterion)
-    if _enrich(space, refiner, cycle, coarsest.values, _adapt(space, top_criterion, residuals, last_resort)):
-        residuals = refiner.refine(space, None, top_criterion)
-    if substitution:
-        refiner.corrector.deflate(space)
+    reduced = Subspace(top, coarsest.values[:columns], dtype, cycle.rhs)
+    refiner = _Refiner(cycle, reduced, checkpoints)
+    if substitution is None:
+        space = reduced
+        residuals = _solve_top(space, refiner, cycle, coarsest.values, criterion, last_resort)
+    else:
         substitution.round_to(dtype)
-        release_freed_memory()
-        reduced, space = space, Subspace(pencil, space.values, dtype)
-        substitution.prolong(reduced.x, space, space.values, correcting=False)
-        space.lock_null_vectors(criterion.nullity)
-        # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
-        refiner.correct(space, substitution, criterion, shifted=0, unshifted=4)
-        residuals = refiner.refine(space, substitution, criterion)
+        space = Subspace(pencil, reduced.values, dtype)  # takes no memory until it is written
+        if not refiner.resume(space):
+            looser = replace(criterion, tol=max(criterion.tol, _REDUCED_TOL))
+            _solve_top(reduced, refiner, cycle, coarsest.values, looser, last_resort)
+            refiner.corrector.deflate(reduced)
+            release_freed_memory()
+            space.values = reduced.values
+            substitution.prolong(reduced.x, space, space.values, correcting=False)
+            space.lock_null_vectors(criterion.nullity)
+            # X is now wrong mostly node by node, so the costly Rayleigh-Ritz can wait.
+            refiner.correct(space, substitution, criterion, shifted=0, unshifted=4)
+        residuals = refiner.refine(space, substitution, criterion, resumable=True)
     adapted = _adapt(space, criterion, residuals, last_resort)
     if adapted.residual_ratio(space.values, residuals) > 1:
         try:
@@ -99,6 +102,24 @@ def _solve(
     while missed.recover(criterion):
         residuals = refiner.refine(space, substitution, criterion)
     return space, SolverResult(space.values, residuals, "multilevel", refiner.corrections, missed.gave_up)
+
+
+def _solve_top(
+    space: Subspace,
+    refiner: "_Refiner",
+    cycle: VCycle,
+    coarse_values: np.ndarray,
+    criterion: StoppingCriterion,
+    last_resort: bool,
+) -> np.ndarray:
+    """Solve on the finest multigrid level, starting from the coarsest level's modes, and return the residuals."""
+    if not refiner.resume(space):
+        space.add(1, cycle.coarse_modes())
+        space.lock_null_vectors(criterion.nullity)
+    residuals = refiner.refine(space, None, criterion, resumable=True)
+    if _enrich(space, refiner, cycle, coarse_values, _adapt(space, criterion, residuals, last_resort)):
+        residuals = refiner.refine(space, None, criterion)
+    return residuals
 
 
 def _adapt(
@@ -170,17 +191,30 @@ def _hierarchy(top: Pencil, forced_count: int, smallest: int) -> list[Coarsening
 
 
 class _Refiner:
-    def __init__(self, cycle: VCycle, top: Subspace) -> None:
-        self._top, self._rhs = top, cycle.rhs
+    def __init__(self, cycle: VCycle, top: Subspace, checkpoints: Checkpoints) -> None:
+        self._top, self._rhs, self._checkpoints = top, cycle.rhs, checkpoints
+        self._resumed_history: list[float] = []
         self._cycle_multiplier = 1.0  # grows when corrections achieve less than they should
         self.corrector = Corrector(cycle, top)
         self.corrections = 0
 
-    def refine(self, space: Subspace, substitution: Substitution | None, criterion: StoppingCriterion) -> np.ndarray:
+    def resume(self, space: Subspace) -> bool:
+        """If a resumable `refine` of this space has left a checkpoint, restore it for the next call to carry on."""
+        phase, others = self._checkpoint_of(space)
+        if stored := self._checkpoints.restore(phase, space, others):
+            self._resumed_history, self._cycle_multiplier = stored["history"].tolist(), float(stored["multiplier"])
+            self.corrections, self.corrector.values = int(stored["corrections"]), stored["deflated"]
+        return stored is not None
+
+    def refine(
+        self, space: Subspace, substitution: Substitution | None, criterion: StoppingCriterion, resumable: bool = False
+    ) -> np.ndarray:
         """Improve X until its residuals, which are returned, are within the tolerance."""
         comm, nodes = space.pencil.comm, space.pencil.partition.rows
-        history: list[float] = []
+        history, self._resumed_history = self._resumed_history, []
         while True:
+            if resumable:
+                self._offer_checkpoint(space, history)
             residuals = space.residual_norms()
             ratio = criterion.residual_ratio(space.values, residuals)
             history.append(ratio)
@@ -225,3 +259,18 @@ class _Refiner:
         if substitution:
             substitution.prolong(self._top.x, space, shifts * (shifted > 0), correcting=True)
         self.corrections += 1
+
+    def _offer_checkpoint(self, space: Subspace, history: list[float]) -> None:
+        phase, others = self._checkpoint_of(space)
+        state = {
+            "history": history,
+            "multiplier": self._cycle_multiplier,
+            "corrections": self.corrections,
+            "deflated": self.corrector.values,
+        }
+        self._checkpoints.offer(phase, self.corrections + len(history), space, state, others)
+
+    def _checkpoint_of(self, space: Subspace) -> tuple[str, Vectors]:
+        """The phase's name and, on the whole graph, the deflated vectors of the reduced one."""
+        phase = f"multilevel-{self._top.pencil.partition.rows}-{space.pencil.partition.rows}"
+        return phase, {} if space is self._top else {"mass_x": (self._top.pencil, self.corrector.mass_x)}

@@ -7,6 +7,7 @@ import numpy as np
 from dgs.core.errors import ConvergenceError, InputError, warn
 from dgs.core.progress import progress
 from dgs.graph.load import Graph
+from dgs.linalg.eigen.checkpoint import Checkpoints, CheckpointStore
 from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.dense import SmallPencil
 from dgs.linalg.eigen.memory import is_dense
@@ -41,11 +42,13 @@ def compute_basis(
     allow_more_components: bool = False,
     warn_if_split: bool = True,
     solver: str | None = None,
+    store: CheckpointStore | None = None,
 ) -> Spectrum:
     """Fill `Block.u` with k orthonormal eigenvectors.
 
     With `allow_more_components`, a Laplacian of k or more components gets the null vectors of the k largest. Without
     `warn_if_split`, k may split a repeated eigenvalue silently. Tests force a `solver`: dense, multilevel or filtered.
+    The iterative solvers keep checkpoints in `store`, and resume from those that it holds.
     """
     _check_arguments(graph, k, operator, tol, allow_more_components)
     progress(f"basis: {k} eigenvectors of the {operator} matrix")
@@ -59,7 +62,7 @@ def compute_basis(
         result = _solve_dense(graph, criterion)
     else:
         try:
-            result = workers.run(_solve_iteratively, criterion, seed, solver)[0]
+            result = workers.run(_solve_iteratively, criterion, seed, solver, store)[0]
         except ConvergenceError:
             if solver or graph.nodes > _DENSE_AS_LAST_RESORT:
                 raise
@@ -113,7 +116,9 @@ def store_vectors(block: Block, vectors: np.ndarray) -> None:
     block.u = np.array(vectors, order="C")
 
 
-def _solve_iteratively(comm: Communicator, criterion: StoppingCriterion, seed: int, forced: str | None) -> SolverResult:
+def _solve_iteratively(
+    comm: Communicator, criterion: StoppingCriterion, seed: int, forced: str | None, store: CheckpointStore | None
+) -> SolverResult:
     from dgs.linalg.eigen.filtered import solve_filtered
     from dgs.linalg.eigen.multilevel import solve_multilevel
 
@@ -121,10 +126,11 @@ def _solve_iteratively(comm: Communicator, criterion: StoppingCriterion, seed: i
     solvers = {"multilevel": solve_multilevel, "filtered": solve_filtered}
     order, reasons = [forced] if forced else _solver_order(pencil), []
     attempts = [(name, len(order) == 1) for name in order]
+    checkpoints = Checkpoints(comm, store)
     while attempts:
         name, last_resort = attempts.pop(0)
         try:
-            space, result = solvers[name](pencil, criterion, seed, last_resort)
+            space, result = solvers[name](pencil, criterion, seed, last_resort, checkpoints)
         except Stagnation as reason:
             if isinstance(reason, UnsuitedSolver):
                 attempts.append((name, True))

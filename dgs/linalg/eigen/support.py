@@ -14,6 +14,7 @@ from dgs.core.progress import progress
 from dgs.graph.load import Graph
 from dgs.io.edges import EdgeSource, edge_table
 from dgs.io.signal_source import SignalSource
+from dgs.linalg.eigen.checkpoint import CheckpointStore
 from dgs.linalg.eigen.schur import Schur
 from dgs.linalg.eigen.solve import compute_basis, store_vectors
 from dgs.parallel.blas import single_threaded_blas
@@ -60,7 +61,9 @@ class Support:
             digest.update(_complete(self.signals, _ids(graph)).data)
         return digest.hexdigest()
 
-    def solve(self, graph: Graph, k: int, operator: str, tol: float, seed: int) -> dict[str, Any]:
+    def solve(
+        self, graph: Graph, k: int, operator: str, tol: float, seed: int, store: CheckpointStore | None = None
+    ) -> dict[str, Any]:
         """Fill `Block.u`. Returns the fields of a `Spectrum`, with `frequencies` and, if directed, `imaginary`."""
         columns = self.columns(graph.nodes, k)
         signals = None if self.signals is None else _complete(self.signals, _ids(graph))
@@ -68,7 +71,7 @@ class Support:
             return self._solve_directed(graph, _arc_matrix(self.arcs, _ids(graph)), k, signals)
         if self.indices and operator != "adjacency":
             columns = max(columns, graph.components)
-        spectrum = compute_basis(graph, columns, operator=operator, tol=tol, seed=seed)
+        spectrum = compute_basis(graph, columns, operator=operator, tol=tol, seed=seed, store=store)
         energies = None
         if signals is not None:
             transforms = graph.blocks.map_each(_transform, np.split(signals, graph.blocks.partition.starts[1:-1]))
