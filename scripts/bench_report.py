@@ -3,7 +3,7 @@
 python scripts/bench_report.py NE.gr.xz FOLDER
 
 Samples the graph into FOLDER/run, unless that is there, and reports on it in process and on two workers. Fails if a
-page takes more than 20 s or 5 MB, or if the two pages differ.
+page takes more than 20 s or 25 MB, or if the two pages differ.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import sys
 import time
 from pathlib import Path
 
-MAX_SECONDS, MAX_BYTES = 20, 5_000_000
+MAX_SECONDS, MAX_BYTES = 20, 25_000_000
 
 
 def dgs(*arguments: object) -> float:

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Options, Repeated, flag
 from dgs.api.results import Run, open_run
+from dgs.api.text_options import memory_limit
 from dgs.api.unused import warn_of_unused_reading
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource
@@ -18,7 +19,6 @@ from dgs.io.signals import open_signals
 from dgs.io.values import read_ids, read_matrix, read_node_values
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
-from dgs.parallel.launch import parse_size
 from dgs.pipeline.settings import (
     BasisSettings,
     GraphSource,
@@ -97,11 +97,6 @@ def constraints(options: Options, source: Source) -> Constraints:
         spacing=options.spacing,
         importance=_per_node(options, "importance", source.id_type),
     )
-
-
-def memory_limit(options: Options) -> int | None:
-    """Of this process, which reads the text files. With `workers`, the option is for each of them."""
-    return None if options.memory_limit is None or options.workers else parse_size(options.memory_limit)
 
 
 def _check_same_basis(record: Record, options: Options) -> None:

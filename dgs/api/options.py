@@ -200,7 +200,10 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "reconstruct": {
         "output": (
             Option(
-                "output", "FILE", "Parquet or CSV file to write; on Dask, Parquet is a folder of parts", checks.output
+                "output",
+                "FILE",
+                "Parquet or CSV; for a GIS, .gpkg, .geojson or .geoparquet. On Dask, Parquet is a folder of parts",
+                checks.output,
             ),
             Option("std", "FILE", "also write standard deviations, in the same shape", checks.output),
             Option(
@@ -250,10 +253,15 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     "report": {
         "output": (
             Option(
-                "output", "FILE", "the page (.html; default: RUN.html), or the picks (.csv or .geojson)", checks.output
+                "output",
+                "FILE",
+                "the page (.html; default: RUN.html), or the picks (.csv, .geojson, .gpkg or .geoparquet)",
+                checks.output,
             ),
             _FORCE,
         ),
+        "map": (Option("signal", "FILE", "a signal or a reconstruction to draw, with any number of snapshots"),),
+        _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },
 }

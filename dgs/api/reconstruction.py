@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dgs.api import inputs
 from dgs.api.options import TEXT, WHERE, Options, with_options
 from dgs.api.results import ResultHandle, Selection, open_selection
+from dgs.api.text_options import readings_options
 from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError, warn
 from dgs.estimation.least_squares import LeastSquares
-from dgs.io.options import TextOptions
 from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
 from dgs.io.values import read_matrix
@@ -25,9 +24,11 @@ from dgs.pipeline.block_stores import BlockStore
 from dgs.pipeline.job import open_job
 from dgs.pipeline.reconstruct import EstimatorSettings, ReadingsTable, SignalOutput
 from dgs.pipeline.settings import RunSource
+from dgs.store import gis
+from dgs.store.geometry import NodeGeometry, node_geometry
 from dgs.store.output import Output, publish
 from dgs.store.signals import RECONSTRUCTION, Contents, SignalTable, column_names, in_id_order
-from dgs.store.tables import is_csv
+from dgs.store.tables import is_csv, suffix_of
 
 Path = str | os.PathLike[str]
 
@@ -49,8 +50,17 @@ class Reconstruction(ResultHandle):
     ['node', 'value']
     """
 
-    def __init__(self, estimator: Estimator, store: BlockStore, count: int, single: bool, with_edges: bool) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        store: BlockStore,
+        count: int,
+        single: bool,
+        with_edges: bool,
+        geometry: NodeGeometry | None,
+    ) -> None:
         super().__init__(store)
+        self._geometry = geometry
         self._estimator, self._count, self._single, self._with_edges = estimator, count, single, with_edges
 
     @property
@@ -97,7 +107,7 @@ class Reconstruction(ResultHandle):
         Parameters
         ----------
         path : path
-            CSV if it ends in `.csv`.
+            CSV if it ends in `.csv`, and a GIS layer if in `.gpkg`, `.geojson` or `.geoparquet`.
         std : path, optional
             Also write standard deviations, in the same shape.
         force : bool, default False
@@ -106,7 +116,7 @@ class Reconstruction(ResultHandle):
             A column for each signal, or `signal`, `node`, `value` and `std`.
         """
         options = Options("reconstruct", {"output": path, "std": std, "force": force, "output_layout": output_layout})
-        with _outputs(options, self._open_store().on_workers) as outputs:
+        with _outputs(options, self._open_store().on_workers, self._geometry) as outputs:
             self._use(lambda blocks: pipeline.write_outputs(blocks, self._estimator, outputs), self._with_edges)
 
     def __len__(self) -> int:
@@ -159,7 +169,8 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
     record, picks = run._record, run.to_arrow()["node"].combine_chunks()
     source, settings, where = RunSource(record, run._open_store()), _estimator(options, picks), options.among(WHERE)
     on_dask = source.store.on_workers or bool(where.keys() - {"threads", "memory_limit"})
-    with open_job(where) as job, _outputs(options, on_dask) as outputs:
+    geometry = node_geometry(record)
+    with open_job(where) as job, _outputs(options, on_dask, geometry) as outputs:
         warn_of_unused(options)
         table, single = _read(readings, picks, options)
         if "node" in table.names and options.output_layout == "nodes":
@@ -167,7 +178,7 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
             warn(f"The signal named node gets the column {column}, since the ids have that name.")
         estimator, store = job.run(pipeline.reconstruct, source, table, settings, outputs)
     assert record.model is not None
-    return Reconstruction(estimator, store, record.nodes, single, record.model.needs_edges)
+    return Reconstruction(estimator, store, record.nodes, single, record.model.needs_edges, geometry)
 
 
 def _estimator(options: Options, picks: pa.Array) -> EstimatorSettings:
@@ -187,12 +198,7 @@ def _read(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTab
         return _read_array(readings, picks, options)
     if not is_path(readings) or str(readings).lower().endswith(".parquet"):
         options.warn_unused(("header", "delimiter"), "the readings are not a text file")
-    text = TextOptions(
-        **options.among(TEXT),
-        missing=options.missing,
-        round_time=options.round_time,
-        memory_limit=inputs.memory_limit(options),
-    )
+    text = readings_options(options)
     signals = read_signals(readings, picks.type, layout=options.layout, options=text)
     single = len(signals.names) == 1 and (isinstance(readings, dict) or getattr(readings, "ndim", 0) == 1)
     return ReadingsTable(signals.ids, signals.values, list(signals.names)), single
@@ -219,7 +225,7 @@ def _read_array(readings: Any, picks: pa.Array, options: Options) -> tuple[Readi
 
 
 @contextlib.contextmanager
-def _outputs(options: Options, on_dask: bool) -> Iterator[list[SignalOutput]]:
+def _outputs(options: Options, on_dask: bool, geometry: NodeGeometry | None) -> Iterator[list[SignalOutput]]:
     """They are published together when the block ends."""
     long = options.output_layout == "long"
     if long and options.std is not None:
@@ -233,6 +239,10 @@ def _outputs(options: Options, on_dask: bool) -> Iterator[list[SignalOutput]]:
     with contextlib.ExitStack() as stack:
         outputs = []
         for contents, target in targets.items():
+            if suffix_of(target) in gis.FORMATS:
+                output = stack.enter_context(gis.open_layer(target, RECONSTRUCTION.noun, geometry, options.force))
+                outputs.append(SignalOutput(output, contents, geometry))
+                continue
             folder = not is_csv(target) and (on_dask or target.name.endswith("/"))
             output = stack.enter_context(Output(target, RECONSTRUCTION, folder=folder, force=options.force))
             outputs.append(SignalOutput(output, contents))

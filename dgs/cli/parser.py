@@ -63,7 +63,7 @@ COMMANDS = {
         json=False,
     ),
     "report": Command(
-        "pictures of a run on one page, or its picks as CSV or GeoJSON",
+        "a page with a map of a run, or its picks as CSV or for a GIS",
         "dgs report run -o plan.html",
         "dgs.cli.report:report",
         {"run": "the folder that `dgs sample` or `dgs basis` wrote"},

@@ -17,6 +17,7 @@ from dgs.parallel.blocks import Blocks
 from dgs.pipeline.block_stores import BlockStore, keep
 from dgs.pipeline.job import Context
 from dgs.pipeline.settings import RunSource
+from dgs.store.geometry import NodeGeometry
 from dgs.store.output import Output
 from dgs.store.signals import Contents, SignalTable, write_signals
 
@@ -42,6 +43,7 @@ class ReadingsTable:
 class SignalOutput:
     output: Output
     contents: Contents
+    geometry: NodeGeometry | None = None  # if it is a GIS layer
 
 
 def reconstruct(
@@ -75,7 +77,7 @@ def fit_estimator(blocks: Blocks, model: Model, readings: ReadingsTable, setting
 def write_outputs(blocks: Blocks, estimator: Estimator, outputs: Sequence[SignalOutput]) -> None:
     for each in outputs:
         progress(f"writing {each.output.target.name}")
-        write_signals(blocks, SignalTable(estimator, each.contents), each.output)
+        write_signals(blocks, SignalTable(estimator, each.contents), each.output, each.geometry)
 
 
 def _spectral(model: Model, flag: str) -> SpectralModel:

@@ -1,1 +1,1 @@
-"""Pictures of a run, the page that holds them, and the picks as CSV and GeoJSON."""
+"""Pictures and an interactive map of a run, and the page that holds them."""

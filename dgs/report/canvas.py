@@ -1,18 +1,22 @@
-"""Nodes, edges, values and picks on Matplotlib axes. Dense layers are images, whose size does not grow with N."""
+"""Nodes, lines, edges, values and picks on Matplotlib axes. Dense layers are images of a fixed size."""
 
 import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.typing import ColorType
 from scipy.ndimage import distance_transform_edt
 
 from dgs.core.seeds import generator
 from dgs.report.drawing import BLUE, PICKS, PIXELS_PER_POINT, WIDTH
+from dgs.report.positions import Lines
 
 MAX_MARKED_PICKS = 2000
 _MAX_VECTOR_SHAPES = 4000  # in one layer
 _MAX_SCATTERED_NODES = 12_000
+_MAX_LINES = 300_000  # more are no longer than a pixel, and are drawn as their midpoints
+_LINE_COLOURS = 24
 _MAX_EDGE_LENGTH = 2e6  # in points, of all edges together: the time to draw them follows it
 _GOLDEN_ANGLE = 2.39996
 _GREYS = LinearSegmentedColormap.from_list("density", ["#d3d9df", "#627080"], 16)
@@ -22,16 +26,29 @@ class Canvas:
     """Node positions, fitted into a box at one scale on both axes. `xy` is in points from its lower left corner."""
 
     def __init__(
-        self, xy: np.ndarray, edges: np.ndarray, width: float = WIDTH, max_height: float = 680, margin: float = 22
+        self,
+        xy: np.ndarray,
+        edges: np.ndarray,
+        width: float = WIDTH,
+        max_height: float = 680,
+        margin: float = 22,
+        lines: Lines | None = None,
     ) -> None:
         self.located = np.isfinite(xy).all(axis=1)
-        low, high = xy[self.located].min(axis=0), xy[self.located].max(axis=0)
+        points = xy[self.located] if lines is None else np.concatenate([xy[self.located], lines.vertices])
+        low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
         extent = ((high - low) / (width - 2 * margin, max_height - 2 * margin)).max()
         self.scale = 1 / extent if extent > 0 else 1.0
         self.width, self.height = width, max(120, round((high - low)[1] * self.scale + 2 * margin))
-        self.xy = (xy - (low + high) / 2) * self.scale + (width / 2, self.height / 2)
+        offset = (width / 2, self.height / 2) - (low + high) / 2 * self.scale
+        self.xy = xy * self.scale + offset
+        self.lines, self._dots = None, self.located.copy()
+        if lines is not None and len(xy) <= _MAX_LINES:
+            self.lines = Lines(lines.vertices * self.scale + offset, lines.rows)
+            self._dots[lines.rows] = False
         self._spacing = float(np.sqrt(width * self.height / self.located.sum()))  # if the nodes filled the box evenly
         self.node_size = float(np.clip(0.36 * self._spacing, width / 200, width / 53))
+        self._line_width = float(np.clip(0.12 * self._spacing, 0.5, 3))
 
         edges = edges[self.located[edges].all(axis=1)]
         lengths = np.hypot(*(self.xy[edges[:, 0]] - self.xy[edges[:, 1]]).T)
@@ -53,7 +70,8 @@ class Canvas:
         axes.plot(*segments.reshape(-1, 2).T, color=colour, linewidth=width, rasterized=dense, zorder=1, snap=False)
 
     def draw_nodes(self, axes: Axes, colour: str) -> None:
-        xy = self.xy[self.located]
+        self.draw_lines(axes, np.flatnonzero(self.located), colour)
+        xy = self.xy[self._dots]
         if len(xy) > _MAX_SCATTERED_NODES:
             density = np.log1p(self._sums_by_pixel(xy))
             shade = np.ma.masked_equal(density, 0) / max(np.percentile(density[density > 0], 99), 1.5)
@@ -62,9 +80,22 @@ class Canvas:
             style = {"markersize": self.node_size / 2, "markeredgewidth": 0, "color": colour, "zorder": 2}
             axes.plot(*xy.T, "o", rasterized=len(xy) > _MAX_VECTOR_SHAPES, **style)  # type: ignore[arg-type]
 
+    def draw_lines(self, axes: Axes, rows: np.ndarray, colour: ColorType, boldness: float = 1) -> None:
+        """Those of the nodes at `rows` that are lines."""
+        if self.lines is not None:
+            vertices = self.lines.vertices[np.isin(self.lines.rows, rows)]
+            dense, width = len(self.lines.rows) > 3 * _MAX_VECTOR_SHAPES, boldness * self._line_width
+            axes.plot(*vertices.T, color=colour, lw=width, solid_capstyle="round", rasterized=dense, snap=False)
+
     def draw_values(self, axes: Axes, values: np.ndarray, colours: ScalarMappable) -> None:
         """Nodes in the colour of their values, over the edges where those would show. NaN is left out."""
-        shown = self.located & np.isfinite(values)
+        if self.lines is not None:
+            self.draw_lines(axes, np.flatnonzero(np.isnan(values)), "#d3d9df")
+            levels = np.clip(np.floor(np.asarray(colours.norm(values)) * _LINE_COLOURS), 0, _LINE_COLOURS - 1)
+            for level in np.unique(levels[np.isfinite(levels)]):
+                colour = colours.cmap((level + 0.5) / _LINE_COLOURS)
+                self.draw_lines(axes, np.flatnonzero(levels == level), colour, 1.5)
+        shown = self._dots & np.isfinite(values)
         xy, values = self.xy[shown], values[shown]
         if len(xy) > _MAX_SCATTERED_NODES:
             # A pixel shows the mean of its nodes. An empty one takes the nearest, if a node's dot would cover it.

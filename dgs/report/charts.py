@@ -39,7 +39,9 @@ def error_chart(quality: Quality) -> Figure:
     if useful.any():
         notes.append("No choice of nodes can get below the black dots, and the best choice may lie well above them.")
     if not useful.all():
-        notes.append("A lower bound that lies far below the curves is not drawn.")
+        notes.append("Where the lower bound is weak, and lies far below the curves, it is not drawn.")
+    elif len(bound) and bound[-1] < picked[-1] / 2:
+        notes.append("The lower bound is weak: it says little about how good the picks are.")
     if quality.constrained:
         rivals = "random placement and the bound are" if useful.any() else "random placement is"
         notes.append(f"The picks keep the run's constraints; {rivals} free of them.")

@@ -1,13 +1,11 @@
-"""Pages, pictures and GeoJSON as files. Each begins with a signature, by which `force` knows it as one from dgs."""
+"""Pages and pictures as files. Each begins with a signature, by which `force` knows it as one from dgs."""
 
-import contextlib
-import os
 from dataclasses import dataclass
 
 from dgs.core.errors import InputError
 from dgs.io.paths import Location
-from dgs.store import files
 from dgs.store.output import Kind, Output, publish
+from dgs.store.tables import begins_with, suffix_of
 
 
 @dataclass(frozen=True)
@@ -16,20 +14,15 @@ class DocumentType:
     signature: str
 
     def own_files(self, target: Location) -> list[str]:
-        with contextlib.suppress(OSError):
-            if files.is_file(target):
-                with target.fs.open_input_stream(target.path, compression=None) as stream:
-                    return [""] if stream.read(len(self.signature)) == self.signature.encode() else []
-        return []
+        return [""] if begins_with(target, self.signature.encode()) else []
 
 
 PAGE = DocumentType("a report", "<!DOCTYPE html><!-- written by dgs -->\n")
 PICTURE = DocumentType("a picture", "<!-- written by dgs -->\n")
-GEOJSON = DocumentType("a GeoJSON file", '{"generator": "dgs", ')
 
 
 def suffix_among(target: Location, *choices: str) -> str:
-    suffix = os.path.splitext(files.base_name(target))[1].lower()
+    suffix = suffix_of(target)
     if suffix not in choices:
         raise InputError(f"cannot tell what to write to {target.name}. End its name in {' or '.join(choices)}.")
     return suffix

@@ -3,10 +3,9 @@
 import numpy as np
 import pyarrow as pa
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, Normalize
 
 from dgs.report.canvas import MAX_MARKED_PICKS, Canvas, add_axes
+from dgs.report.colours import error_scale
 from dgs.report.drawing import BLUE, MUTED, WIDTH, new_figure, render
 from dgs.report.figure import Figure
 from dgs.report.positions import Positions
@@ -15,9 +14,7 @@ from dgs.report.text import counted, significant, truncated
 _MAX_NUMBERED_PICKS = 99
 _FOOTER, _MARGIN, _MAX_SCALE_BAR = 48, 26, 140
 _KEY_LINE = -16  # the height of the key's first line, below the canvas
-# Ever darker, so that it also reads in grey. Few levels keep an image small.
-_HEAT = LinearSegmentedColormap.from_list("error", ["#b0ded0", "#f3cd62", "#ea7a3b", "#b8264c", "#48125c"], 24)
-_POSITIONS = {
+POSITIONS = {
     "geographic": "Longitude and latitude, with north up.",
     "plane": "Plane coordinates, at one scale on both axes.",
     "hops": "Not a geographic map: a spectral layout sets nodes near each other where few edges part them.",
@@ -28,8 +25,8 @@ _POSITIONS = {
 
 def picks_map(positions: Positions, rows: np.ndarray, ids: pa.ChunkedArray) -> Figure:
     """`rows` and `ids` are those of the picks, in order."""
-    canvas = Canvas(positions.xy, positions.edges)
-    marked, notes = _marked(canvas, rows), [_POSITIONS[positions.kind]]
+    canvas = Canvas(positions.xy, positions.edges, lines=positions.lines)
+    marked, notes = _marked(canvas, rows), [POSITIONS[positions.kind]]
     if len(rows) > MAX_MARKED_PICKS:
         notes.append(f"The first {MAX_MARKED_PICKS:,} of the {len(rows):,} picks are marked.")
     if (fraction := positions.edge_fraction * canvas.edge_fraction) < 1:
@@ -41,6 +38,7 @@ def picks_map(positions: Positions, rows: np.ndarray, ids: pa.ChunkedArray) -> F
         axes = canvas.add_axes(figure, 0, _FOOTER)
         canvas.draw_edges(axes, "#b9c2cb")
         canvas.draw_nodes(axes, "#8995a1")
+        canvas.draw_lines(axes, rows, BLUE, 3)
         if len(rows) > _MAX_NUMBERED_PICKS:
             canvas.draw_rings(axes, rows[marked], _ring_size(rows))
             _draw_key(axes, _MARGIN, "pick", "white")
@@ -55,11 +53,10 @@ def picks_map(positions: Positions, rows: np.ndarray, ids: pa.ChunkedArray) -> F
 def uncertainty_map(
     positions: Positions, rows: np.ndarray, ids: pa.ChunkedArray, std: np.ndarray, units: str
 ) -> Figure:
-    canvas = Canvas(positions.xy, positions.edges)
+    canvas = Canvas(positions.xy, positions.edges, lines=positions.lines)
     others = np.delete(std, rows) if len(rows) < len(std) else std
-    low, high = np.percentile(others, (1, 99))
-    high = max(high, low * 1.01, 1e-30)  # rounding errors get no colours of their own
-    colours = ScalarMappable(Normalize(low, high), _HEAT)
+    colours = error_scale(std, rows)
+    low, high = colours.get_clim()
     span = f"{significant(others.min())} to {significant(others.max())} {units}".rstrip()
     notes = [
         "The standard deviation of the estimate at each node once the picks are read: darker is less certain.",

@@ -1,4 +1,4 @@
-"""One HTML page that needs nothing else: no script, no font, no network. A Jinja2 template lays it out."""
+"""One HTML page that needs no other file and no network. A Jinja2 template lays it out."""
 
 import base64
 import io
@@ -13,11 +13,13 @@ from pyarrow import csv
 
 from dgs.report.documents import PAGE
 from dgs.report.figure import Figure
-from dgs.report.picks import geojson, picks_table
-from dgs.report.positions import coordinate_kind
+from dgs.report.interactive import InteractiveMap
+from dgs.report.picks import picks_table, samples
 from dgs.report.quality import Quality
 from dgs.report.text import counted, printable, significant, truncated
-from dgs.store.run import Record
+from dgs.store.geometry import LONGITUDE_LATITUDE, node_geometry
+from dgs.store.gis import geojson
+from dgs.store.record import Record
 from dgs.store.tables import inert
 
 _SETTINGS = (
@@ -45,7 +47,15 @@ class _Download:
     content: bytes
 
 
-def page(record: Record, figures: Sequence[Figure], spectrum: Figure | None, quality: Quality | None) -> str:
+def page(
+    record: Record,
+    interactive: InteractiveMap,
+    maps: Sequence[Figure],
+    errors: Figure | None,
+    spectrum: Figure | None,
+    quality: Quality | None,
+) -> str:
+    """`maps` stand in for the interactive map in print, and where scripts do not run."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dgs.report"),
         autoescape=True,
@@ -67,7 +77,10 @@ def page(record: Record, figures: Sequence[Figure], spectrum: Figure | None, qua
         summary=record.summary,
         model=record.model,
         quality=quality,
-        figures=figures,
+        interactive=interactive,
+        noun=interactive.noun,
+        maps=maps,
+        errors=errors,
         spectrum=spectrum,
         columns=_columns(record) if quality else [],
         downloads=_downloads(record) if quality and len(quality.rows) <= _MAX_DOWNLOAD_ROWS else [],
@@ -77,14 +90,16 @@ def page(record: Record, figures: Sequence[Figure], spectrum: Figure | None, qua
 
 def _columns(record: Record) -> list[_Column]:
     table = picks_table(record, _MAX_ROWS)
-    headings = {"x": "longitude", "y": "latitude"} if coordinate_kind(record) == "geographic" else {}
+    geometry = node_geometry(record)
+    headings = {"x": "longitude", "y": "latitude"} if geometry and geometry.crs == LONGITUDE_LATITUDE else {}
     columns = [
         _Column("rank", [str(rank) for rank in table["rank"].to_pylist()]),
         _Column("node", [truncated(node) for node in table["node"].to_pylist()], numeric=False),
     ]
-    for name in table.column_names[4:][:_MAX_ATTRIBUTES]:
+    for name in [name for name in table.column_names if name not in ("rank", "node", "gain", "mse")][:_MAX_ATTRIBUTES]:
         cells = [_cell(value) for value in table[name].to_pylist()]
-        columns.append(_Column(truncated(headings.get(name, name), 30), cells, table[name].type != pa.string()))
+        numeric = table[name].type not in (pa.string(), pa.large_string())
+        columns.append(_Column(truncated(headings.get(name, name), 30), cells, numeric))
     gain, mse = table["gain"].to_pylist(), table["mse"].to_pylist()
     for heading, values in (("error removed", gain), ("error left", mse)):
         columns.append(_Column(heading, [_percent(value / (gain[0] + mse[0])) for value in values]))
@@ -103,9 +118,10 @@ def _downloads(record: Record) -> list[_Download]:
     stream = io.BytesIO()
     csv.write_csv(inert(picks_table(record)), stream)
     downloads = [_Download("CSV", "picks.csv", "text/csv", stream.getvalue())]
-    if kind := coordinate_kind(record):
-        label = "GeoJSON (plane coordinates)" if kind == "plane" else "GeoJSON"
-        downloads.append(_Download(label, "picks.geojson", "application/geo+json", geojson(record).encode()))
+    if geometry := node_geometry(record):
+        label = "GeoJSON" if geometry.is_geographic else "GeoJSON (plane coordinates)"
+        content = "".join(geojson([samples(record)], geometry)).encode()
+        downloads.append(_Download(label, "picks.geojson", "application/geo+json", content))
     return [download for download in downloads if len(download.content) <= _MAX_DOWNLOAD_BYTES]
 
 

@@ -1,6 +1,6 @@
-"""Where each node is drawn. The driver gets two numbers for each node, and a bounded number of edges."""
+"""Where each node is drawn. The driver gets each node's position or line, and a bounded number of edges."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,12 +8,22 @@ from dgs.core.seeds import generator
 from dgs.graph.lookup import rows_of
 from dgs.parallel.blocks import Block, Blocks
 from dgs.report import layout
+from dgs.store.geometry import NodeGeometry, coordinates, node_geometry, shapely, wrapped
 from dgs.store.run import Record
 
 MAX_EDGES = 1_000_000
 MAX_EDGES_WITHOUT_BASIS = 5_000_000  # where the edges are the only means to a layout
 _SAMPLED_ROWS = 4096
 _KM_PER_DEGREE = 111.195
+_LINE_TYPES = (1, 5)  # Shapely's LineString and MultiLineString
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """The shapes of nodes that are streets or pipes."""
+
+    vertices: np.ndarray  # with a row of NaN after each line
+    rows: np.ndarray  # the node of each vertex, ascending
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +32,15 @@ class Positions:
     xy: np.ndarray  # by row, with y upward; NaN for a node without coordinates
     edges: np.ndarray  # pairs of rows
     edge_fraction: float  # of the graph's edges, in `edges`
-
-
-def coordinate_kind(record: Record) -> str | None:
-    return record.summary.get("understood", {}).get("coordinates") if record.node_table is not None else None
+    lines: Lines | None = None
+    km_per_degree: tuple[float, float] = (1, 1)  # of longitude and latitude
 
 
 def find_positions(blocks: Blocks, record: Record) -> Positions:
     edge_count = record.summary["edges"] or 0
     fraction = min(1.0, MAX_EDGES / max(edge_count, 1))
-    if (kind := coordinate_kind(record)) and (xy := _coordinates(blocks, record)) is not None:
-        return Positions(kind, _projected(xy) if kind == "geographic" else xy, _edges(blocks, fraction), fraction)
+    if (geometry := node_geometry(record)) and (positions := _from_geometry(blocks, geometry, fraction)):
+        return positions
     components = np.concatenate(blocks.map(_components))
     if 0 < edge_count <= (MAX_EDGES if record.k else MAX_EDGES_WITHOUT_BASIS):
         edges = _edges(blocks, 1)
@@ -46,27 +54,49 @@ def find_positions(blocks: Blocks, record: Record) -> Positions:
     return Positions("basis", xy, _edges(blocks, fraction), fraction)
 
 
-def wrapped(longitudes: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(longitudes) > 180, (longitudes + 180) % 360 - 180, longitudes)
-
-
-def _coordinates(blocks: Blocks, record: Record) -> np.ndarray | None:
+def _from_geometry(blocks: Blocks, geometry: NodeGeometry, fraction: float) -> Positions | None:
     """None if most nodes have no coordinates."""
-    table = record.node_table
-    assert table is not None
-    rows = rows_of(blocks, table["node"].combine_chunks())
+    rows = rows_of(blocks, geometry.nodes["node"].combine_chunks())
     xy = np.full((blocks.nodes, 2), np.nan)
-    xy[rows[rows >= 0]] = np.column_stack([table["x"], table["y"]])[rows >= 0]
+    xy[rows[rows >= 0]] = geometry.to_degrees(coordinates(geometry.nodes))[rows >= 0]
     unknown = np.isnan(xy).any(axis=1)
     xy[unknown] = np.nan
-    return xy if unknown.mean() <= 0.5 else None
+    if unknown.mean() > 0.5:
+        return None
+    if geometry.has_shapes and (lines := _lines(geometry, np.where(unknown[rows], -1, rows))):
+        positions = Positions("plane", xy, np.empty((0, 2), np.int32), 1, lines)  # lines show where they join
+    else:
+        positions = Positions("plane", xy, _edges(blocks, fraction), fraction)
+    return _projected(positions) if geometry.is_geographic else positions
 
 
-def _projected(degrees: np.ndarray) -> np.ndarray:
+def _lines(geometry: NodeGeometry, rows: np.ndarray) -> Lines | None:
+    """`rows` has the row of each node of the table, or -1."""
+    shapes = geometry.shapes(geometry.nodes)
+    chosen = np.flatnonzero((rows >= 0) & np.isin(shapely().get_type_id(shapes), _LINE_TYPES))
+    chosen = chosen[np.argsort(rows[chosen])]
+    parts, shape_of_part = shapely().get_parts(shapes[chosen], return_index=True)
+    vertices, part = shapely().get_coordinates(parts, return_index=True)
+    if not len(vertices):
+        return None
+    owners, ends = rows[chosen][shape_of_part][part], np.flatnonzero(np.diff(part, append=-1)) + 1
+    vertices = np.insert(geometry.to_degrees(vertices), ends, np.nan, axis=0)
+    return Lines(vertices, np.insert(owners, ends, owners[ends - 1]))
+
+
+def _projected(degrees: Positions) -> Positions:
     """Equirectangular, true to scale at the middle latitude, and cut at the meridian that splits the network less."""
-    east = min(wrapped(degrees[:, 0]), degrees[:, 0] % 360, key=lambda x: round(np.nanmax(x) - np.nanmin(x), 6))
-    middle = (np.nanmin(degrees[:, 1]) + np.nanmax(degrees[:, 1])) / 2
-    return _KM_PER_DEGREE * np.column_stack([east * np.cos(np.radians(middle)), degrees[:, 1]])
+    longitudes, latitudes = degrees.xy.T
+    cuts = (wrapped, lambda x: x % 360)
+    east = min(cuts, key=lambda cut: round(np.nanmax(cut(longitudes)) - np.nanmin(cut(longitudes)), 6))
+    middle = (np.nanmin(latitudes) + np.nanmax(latitudes)) / 2
+    scale = (_KM_PER_DEGREE * np.cos(np.radians(middle)), _KM_PER_DEGREE)
+
+    def project(xy: np.ndarray) -> np.ndarray:
+        return np.column_stack([east(xy[:, 0]), xy[:, 1]]) * scale
+
+    lines = degrees.lines and Lines(project(degrees.lines.vertices), degrees.lines.rows)
+    return replace(degrees, kind="geographic", xy=project(degrees.xy), lines=lines, km_per_degree=scale)
 
 
 def _along_basis(blocks: Blocks, components: np.ndarray, skip: int, k: int) -> np.ndarray:

@@ -3,13 +3,13 @@
 from collections.abc import Collection, Mapping
 
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
 
 from dgs.core.errors import InputError
 from dgs.report.canvas import MAX_MARKED_PICKS, Canvas, add_axes
+from dgs.report.colours import signal_scale
 from dgs.report.drawing import INK, MUTED, WIDTH, new_figure, render
 from dgs.report.figure import Figure
+from dgs.report.positions import Lines
 from dgs.report.text import printable, truncated
 
 _HEADER, _FOOTER, _BAR_WIDTH = 28, 48, 300
@@ -20,6 +20,7 @@ def signal_maps(
     signals: Mapping[str, np.ndarray],
     *,
     edges: np.ndarray | None = None,
+    lines: Lines | None = None,
     picks: np.ndarray | None = None,
     picks_on: Collection[str] | None = None,
     title: str = "Signals",
@@ -27,7 +28,8 @@ def signal_maps(
 ) -> Figure:
     """Draw a map of each signal, all on one colour scale.
 
-    The scale spans the 1st to the 99th percentile of every signal. If that has both signs, it is centred on zero.
+    The scale spans the 1st to the 99th percentile of every signal. If that reaches well to both sides of zero, it
+    is centred there.
 
     Parameters
     ----------
@@ -37,6 +39,8 @@ def signal_maps(
         Each map's heading, and its N values. NaN is left out.
     edges : array, E by 2, optional
         Pairs of indices into `xy`.
+    lines : Lines, optional
+        The shapes of nodes that are streets or pipes.
     picks : array, optional
         Indices into `xy` of the nodes to mark.
     picks_on : collection of str, optional
@@ -49,9 +53,10 @@ def signal_maps(
         raise InputError("Give two columns in `xy`, and at least one of `signals`, each with a value for every row.")
     if not np.isfinite(xy).all(axis=1).any() or not any(np.isfinite(signal).any() for signal in values):
         raise InputError("There is nothing to draw: `xy` or `signals` holds only gaps.")
-    canvas = Canvas(xy, np.empty((0, 2), int) if edges is None else np.asarray(edges), WIDTH / len(values), 560, 8)
+    edges = np.empty((0, 2), int) if edges is None else np.asarray(edges)
+    canvas = Canvas(xy, edges, WIDTH / len(values), 560, 8, lines)
     picks = np.asarray([] if picks is None else picks, int)
-    marked, colours = picks[:MAX_MARKED_PICKS], _colour_scale(values)
+    marked, colours = picks[:MAX_MARKED_PICKS], signal_scale(values, lines is not None)
     key = "pick" if len(marked) == len(picks) else f"the first {len(marked):,} of {len(picks):,} picks"
     ring_size = float(np.clip(0.15 * canvas.width / np.sqrt(len(marked) + 1), 1.5, 7))
     with new_figure(_HEADER + canvas.height + _FOOTER) as figure:
@@ -70,12 +75,3 @@ def signal_maps(
             bar_axes.plot(1.2, 0.5, "o", ms=7, mfc="none", mec=INK, transform=bar_axes.transAxes, clip_on=False)
             bar_axes.text(1.24, 0.15, key, color=MUTED, transform=bar_axes.transAxes)
         return render(figure, title, [caption])
-
-
-def _colour_scale(signals: list[np.ndarray]) -> ScalarMappable:
-    ranges = [np.percentile(signal[known], (1, 99)) for signal in signals if (known := np.isfinite(signal)).any()]
-    low, high = float(np.min(ranges)), float(np.max(ranges))
-    if low < 0 < high:
-        return ScalarMappable(Normalize(min(low, -high), max(-low, high)), "coolwarm")
-    padding = 0 if low < high else abs(low) / 10 or 1
-    return ScalarMappable(Normalize(low - padding, high + padding), "viridis")

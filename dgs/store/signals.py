@@ -11,7 +11,9 @@ import pyarrow as pa
 from dgs.core.progress import progress_bar
 from dgs.models.protocol import Estimator
 from dgs.parallel.blocks import Block, Blocks
+from dgs.store import gis
 from dgs.store.files import Stage
+from dgs.store.geometry import NodeGeometry
 from dgs.store.output import Output
 from dgs.store.parts import part_name
 from dgs.store.tables import is_csv, table_kind, write_csv, write_parquet
@@ -74,13 +76,18 @@ def in_id_order(blocks: Blocks, signals: SignalTable) -> Iterator[tuple[pa.Array
             bar.advance(len(order))
 
 
-def write_signals(blocks: Blocks, signals: SignalTable, output: Output) -> None:
+def write_signals(blocks: Blocks, signals: SignalTable, output: Output, geometry: NodeGeometry | None = None) -> None:
+    """With `geometry`, as a GIS layer."""
     if output.is_folder:
         output.need_access(blocks.workers)
         blocks.map(_write_part, signals, output.stage)
+        return
+    tables = (signals.table(*chunk) for chunk in in_id_order(blocks, signals))
+    if geometry is not None:
+        gis.write_layer(output, RECONSTRUCTION.noun, tables, geometry)
     else:
         write = write_csv if is_csv(output.target) else write_parquet
-        write(output.stage, RECONSTRUCTION.noun, (signals.table(*chunk) for chunk in in_id_order(blocks, signals)))
+        write(output.stage, RECONSTRUCTION.noun, tables)
 
 
 def _columns(values: np.ndarray) -> list[pa.Array]:

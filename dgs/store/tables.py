@@ -25,9 +25,21 @@ def table_kind(noun: str) -> Kind:
     return Kind(noun, functools.partial(_own_files, noun), _PART.fullmatch)
 
 
+def suffix_of(location: Location) -> str:
+    return os.path.splitext(files.base_name(location))[1].lower()
+
+
+def begins_with(location: Location, signature: bytes) -> bool:
+    with contextlib.suppress(OSError):
+        if files.is_file(location):
+            with location.fs.open_input_stream(location.path, compression=None) as stream:
+                return stream.read(len(signature)) == signature
+    return False
+
+
 def is_csv(target: Location) -> bool:
     """Otherwise Parquet. A name that promises a third format is refused."""
-    suffix = os.path.splitext(files.base_name(target))[1].lower()
+    suffix = suffix_of(target)
     if suffix in _OTHER_FORMATS:
         raise InputError(
             f"dgs does not write {suffix} files, so it cannot write {target.name}. End it in .parquet or .csv."

@@ -57,12 +57,13 @@ def test_every_kind_of_run_has_a_page(kind, here):
     run = RUNS[kind]()
     page = run.report().html
     picked = isinstance(run, dgs.Selection)
+    whole, page = page, page.partition("<script")[0]
     assert page.count("<svg") == 1 + 2 * picked + (run.eigenvalues is not None)
     assert page.count('class="pick"') == (2 * (len(run) - (kind == "some places")) if picked else 0)
-    assert not re.search(r"\b(nan|inf|None)\b|[ML\d]nan", re.sub(r"base64,[^\"]*", "", page))
+    assert not re.search(r"\b(nan|inf|None)\b|[ML\d]nan", re.sub(r"(base64,|sha256-)[^\"]*", "", page))
     if kind in ("basis only", "history", "quotas", "own basis", "some places"):
         run.save("run")
-        assert dgs.open_run("run").report().html == page
+        assert dgs.open_run("run").report().html == whole
 
 
 def test_the_warnings_of_the_run_are_on_the_page():
@@ -134,7 +135,7 @@ def test_workers_draw_the_same_page_of_a_graph_in_blocks(here):
     run = dgs.sample(weights, 6, 8, output="run", **located(*xy.T))
     assert len(run.summary["block_starts"]) > 2
     report = run.report()
-    assert "data:image/png" in report.map.svg and "data:image/png" in report.uncertainty.svg and len(report.html) < 2e6
+    assert "data:image/png" in report.map.svg and "data:image/png" in report.uncertainty.svg and len(report.html) < 4e6
     assert report._computed[0].xy[report._quality.rows] == pytest.approx(xy[run.nodes])
     assert run.report(workers=2).html == report.html
 
@@ -143,7 +144,10 @@ def test_long_lists_are_cut_and_say_so(monkeypatch):
     monkeypatch.setattr("dgs.report.page._MAX_ROWS", 3)
     monkeypatch.setattr("dgs.report.maps.MAX_MARKED_PICKS", 5)
     page = dgs.sample(path(30), 8).report().html
-    assert "the first 3;" in page and page.partition("<tbody>")[2].partition("</tbody>")[0].count("<tr>") == 3
+    assert (
+        "the first 3;" in page
+        and page.partition('id="picks"')[2].partition("<tbody>")[2].partition("</tbody>")[0].count("<tr>") == 3
+    )
     assert "first 5 of the 8 picks" in page and "too many to mark" in page and page.count('class="pick"') == 5
 
 

@@ -55,8 +55,12 @@ def test_the_page_costs_six_solves():
     assert model.asked == [2, 8, 32, 48, 96, 32]
     assert quality.picked == {size: mse[size] for size in quality.picked} and quality.prior_mse == pytest.approx(mse[0])
     assert (quality.std**2).sum() == pytest.approx(mse[-1])
-    assert page.count("<svg") == 3 and "218 edges" in page and "deviation" in report.uncertainty.caption
-    assert "one draw" in report.errors.caption and "not drawn" in report.errors.caption
+    assert (
+        page.partition("<script")[0].count("<svg") == 3
+        and "218 edges" in page
+        and "deviation" in report.uncertainty.caption
+    )
+    assert "one draw" in report.errors.caption and "bound is weak" in report.errors.caption
     assert "lower bound" not in texts(report.errors)
     with pytest.raises(dgs.InputError, match="no spectrum"):
         _ = report.spectrum
