@@ -1,4 +1,4 @@
-"""Edges read per second from each text format, beside pandas where it reads the same file.
+"""Edges read per second from each text format, beside pandas where it reads the same file; and wide readings.
 
 python scripts/bench_parse.py [--edges N]
 """
@@ -14,9 +14,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 from pyarrow import csv
 
 from dgs.io.graphs import open_graph
+from dgs.io.signals import read_signals
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -63,6 +65,15 @@ def main() -> None:
             dialect = {"sep": delimiter, "decimal": "," if delimiter == ";" else ".", "skiprows": header.count("\n")}
             theirs = best_seconds(partial(pd.read_csv, path, engine="pyarrow", header=None, **dialect))
             print(f"| {name} | {edges / ours / 1e6:.1f} | {edges / theirs / 1e6:.1f} | {theirs / ours:.2f} |")
+        wide_readings(Path(folder, "readings.parquet"), rng)
+
+
+def wide_readings(path: Path, rng: np.random.Generator) -> None:
+    print("\n| Columns of 128 readings | dgs, s | Arrow, s |\n|--:|--:|--:|")
+    for columns in (2_000, 10_000):
+        pq.write_table(pa.table({"node": range(128)} | {f"s{at}": rng.random(128) for at in range(columns)}), path)
+        ours, theirs = best_seconds(partial(read_signals, path, pa.int64())), best_seconds(partial(pq.read_table, path))
+        print(f"| {columns:,} | {ours:.2f} | {theirs:.2f} |")
 
 
 if __name__ == "__main__":

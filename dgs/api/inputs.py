@@ -135,7 +135,7 @@ def _new_model(options: Options, id_type: pa.DataType, past: History | None, ear
     """Without a history, a new prior keeps the noise variance of the `earlier` run, and new noise keeps its prior."""
     names = options.recorded(MODEL)
     prior_variance, noise_variance = options.prior_variance, options.noise_variance
-    prior = None if options.prior is None else read_matrix(options.prior)
+    prior = None if options.prior is None else read_matrix(options.prior, memory_limit=memory_limit(options))
     if past is None and earlier is not None and (stored := earlier.model_inputs) is not None:
         new_prior, new_noise = prior is not None or prior_variance is not None, noise_variance is not None
         if not new_prior:
@@ -178,7 +178,7 @@ def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
     for text in lists:
         if isinstance(text, str) and text.endswith((".csv", ".txt", ".parquet")) and os.path.isfile(text):
             raise InputError(f"{flag(name)} takes a list of ids. For the ids in a file, write @{text}.")
-    return pa.concat_arrays([read_ids(ids, id_type, flag(name)) for ids in lists]).unique()
+    return pa.concat_arrays([read_ids(ids, id_type, flag(name), memory_limit(options)) for ids in lists]).unique()
 
 
 def _per_node(options: Options, name: str, id_type: pa.DataType) -> Any:

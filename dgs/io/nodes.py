@@ -52,7 +52,7 @@ def node_table(table: Table, node: str | None, ids: pa.Array, kind: str | None) 
 def _attribute(table: Table, column: str) -> pa.ChunkedArray | np.ndarray:
     """Text becomes numbers where nothing is lost by it: codes such as 007 stay."""
     cells = table.data[column]
-    if not table.from_text or pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})|[(\p{Sc}]")).as_py():
+    if not table.from_text or pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})|[(\p{Sc}]|\d-$")).as_py():
         return cells
     if pc.all(pc.match_substring_regex(cells, r"^-?\d{1,18}$")).as_py():
         return cells.cast(pa.int64())

@@ -33,12 +33,13 @@ _ACCOUNTING = (
     (f"^([-+(]?)[{_CURRENCIES}]{_SPACES}*", r"\1"),
     (rf"{_SPACES}*[{_CURRENCIES}](\)?)$", r"\1"),
     (r"^\(([\d.,][^()]*)\)$", r"-\1"),
+    (r"^([\d.,]*[.,]\d+|\d{1,3})-$", r"-\1"),  # not 2020-, which may be a span of years
 )
 
 
 def is_number(cell: str) -> bool:
     cell = cell.replace("−", "-")
-    if not set(cell).isdisjoint(_CURRENCIES + "("):
+    if not set(cell).isdisjoint(_CURRENCIES + "(") or cell.endswith("-"):
         for pattern, replacement in _ACCOUNTING:
             cell = re.sub(pattern, replacement, cell)
     return any(re.match(pattern, cell) for pattern in _WRITTEN_WITH.values())
@@ -109,8 +110,8 @@ def _parse(cells: pa.ChunkedArray, place: Place, decimal: str | None, delimiter:
 
 
 def _without_accounting(cells: pa.ChunkedArray, place: Place) -> pa.ChunkedArray:
-    """Amounts in one currency as plain numbers, and (3.5) as -3.5."""
-    if not pc.any(pc.match_substring_regex(cells, f"[({_CURRENCIES}]")).as_py():
+    """Amounts in one currency as plain numbers, and (3.5) or 3.5- as -3.5."""
+    if not pc.any(pc.match_substring_regex(cells, rf"[({_CURRENCIES}]|\d-$")).as_py():
         return cells
     rows = sorted(row for sign in _CURRENCIES if (row := first_true(pc.match_substring(cells, sign))) is not None)
     if len(rows) > 1:

@@ -18,6 +18,7 @@ from dgs.io.paths import Location
 HEAD_BYTES = 1 << 18
 ZIP = b"PK\x03\x04"
 _COMPRESSED = r"\.(gz|gzip|bz2|xz|zst|zstd|zip)$"
+_ANY_BYTES = "l1"  # Latin-1, under a name that no file declares: it decodes anything, and so ends the search
 _CHUNK_BYTES = 1 << 22
 _COPIES = 4  # of a file's bytes, while it is parsed
 _BYTES_PER_CELL = 16
@@ -113,20 +114,20 @@ def as_text(data: bytes, name: str, *, whole: bool = True, encoding: str | None 
     """UTF-8 with `\\n` line ends. Unless it is `whole`, the data may stop in the middle of a character."""
     from bs4 import UnicodeDammit
 
+    if not data:
+        return data
     if data[257:262] == b"ustar":
         raise InputError(f"{name} is a tar archive; unpack the file to read")
     # Tried in order: statistical detectors misread short tables, even in valid UTF-8.
-    encodings = [encoding or json.detect_encoding(data), "windows-1252"]
-    decoded = UnicodeDammit(data, user_encodings=encodings)
-    used = decoded.original_encoding or "utf-8"
-    if whole and (decoded.contains_replacement_characters or not used.startswith(("utf", *encodings))):
-        raise InputError(f"{name} is neither Unicode nor Windows-1252 text; save it as UTF-8")
+    decoded = UnicodeDammit(data, user_encodings=[encoding or json.detect_encoding(data), "windows-1252", _ANY_BYTES])
     data = (decoded.unicode_markup or "").encode().removesuffix(b"\x1a")  # the end of a file under DOS
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (zero := data.find(b"\0")) >= 0:
         raise InputError(f"{name}, line {line_at(data, zero)}: a NUL byte; the file is damaged, or is not text")
-    if whole and used == "windows-1252" != encoding:
+    if whole and decoded.original_encoding == _ANY_BYTES:
+        raise InputError(f"{name} is neither Unicode nor Windows-1252 text; save it as UTF-8")
+    if whole and decoded.original_encoding == "windows-1252" != encoding:
         warn(f"{name} is not UTF-8, and is read as Windows-1252; if its letters come out wrong, save it as UTF-8")
     return data
 

@@ -3,7 +3,7 @@
 import csv
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -58,10 +58,12 @@ def read_node_values(
     return NodeValues(ids.take(order), values[order])
 
 
-def read_ids(source: Any, id_type: pa.DataType, what: str = "the ids") -> pa.Array:
+def read_ids(source: Any, id_type: pa.DataType, what: str = "the ids", memory_limit: int | None = None) -> pa.Array:
     """Distinct ids, in the order given: `a,b`, `@FILE`, a path object, or any sequence."""
     if isinstance(source, os.PathLike) or (isinstance(source, str) and source.startswith("@")):
-        return pc.unique(_ids_in_file(existing(source[1:] if isinstance(source, str) else source), id_type))
+        return pc.unique(
+            _ids_in_file(existing(source[1:] if isinstance(source, str) else source), id_type, memory_limit)
+        )
     if isinstance(source, str):
         source = _split_list(source)
     elif isinstance(source, set | frozenset):
@@ -77,11 +79,11 @@ def _split_list(line: str) -> list[str]:
     ]
 
 
-def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
+def _ids_in_file(location: Location, id_type: pa.DataType, memory_limit: int | None) -> pa.Array:
     """A table with a node column, or ids one to a line, or separated by commas."""
-    options = TextOptions()
+    options = TextOptions(memory_limit=memory_limit)
     if location.info().is_file and not text.read_head(location).startswith((b"PAR1", b"ARROW1")):
-        content = text.read_text(location).decode()
+        content = text.read_text(location, memory_limit).decode()
         lines = [line for line in content.split("\n") if line.strip() and not line.startswith("# ")]
         if not lines:
             return pa.array([], id_type)
@@ -90,7 +92,7 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
             return match_ids(_split_list(words), id_type, location.name)
         if not set(lines[-1].strip()) & set(",;\t|"):  # one column, where a space is part of an id
             headed = any(aliases.matches(line, "|".join(aliases.NODE)) for line in lines[:10])
-            options = TextOptions(delimiter=",", header=False if id_type == TEXT and not headed else None)
+            options = replace(options, delimiter=",", header=False if id_type == TEXT and not headed else None)
     table = without_totals_or_units(read_table(location, options=options))
     node = table.find(*aliases.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
     if node is None:
@@ -100,15 +102,15 @@ def _ids_in_file(location: Location, id_type: pa.DataType) -> pa.Array:
     return match_ids(table.data[node], id_type, table.place)
 
 
-def read_matrix(source: Any, what: str = "the prior") -> np.ndarray:
+def read_matrix(source: Any, what: str = "the prior", memory_limit: int | None = None) -> np.ndarray:
     """A square matrix of finite numbers, from an array, a NumPy file or a table."""
     if is_path(source):
         location = existing(source)
         what = location.name
         if location.info().is_file and text.read_head(location).startswith((b"\x93NUMPY", b"PK\x03\x04")):
-            source = load_array(text.read_bytes(location), what)
+            source = load_array(text.read_bytes(location, memory_limit), what, memory_limit)
     if is_path(source) or isinstance(source, pa.Table):
-        source = _square_part(read_table(source, what))
+        source = _square_part(read_table(source, what, TextOptions(memory_limit=memory_limit)))
     try:
         matrix = np.asarray(source.toarray() if sparse.issparse(source) else source).astype(
             np.float64, casting="same_kind"

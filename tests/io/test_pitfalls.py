@@ -18,6 +18,7 @@ from dgs.io.ids import TEXT
 from dgs.io.options import TextOptions
 from dgs.io.signal_checks import missing_code
 from dgs.io.signals import read_signals
+from dgs.io.tables.table import Table
 from dgs.io.values import read_node_values
 
 pytestmark = pytest.mark.filterwarnings("error::dgs.core.errors.DgsWarning")
@@ -35,6 +36,7 @@ WATER = "[JUNCTIONS]\nA\nB\n[PIPES]\nP A B\n[COORDINATES]\nA 1 1\nA 2 3\nB 5\nB 
         ("src,dst\n1,2\n3,NULL\nNULL,5\n", "line 3: the id 'NULL'"),
         ("src,dst\n1,2\n1.23457E+11,2\n3,1.23457E+11\n", "line 3.*rounded"),
         ("from,to,time\nA,B,5\nB,C,700\n", "'time'"),
+        ("src,dst,length\n,,km\n1,2,5\n", "line 2: left out as a row of units"),
         ("src,dst,\n1,2,5\n2,3,7\n", "'column 3'"),
         (UNDECLARED, "'d0'"),
         ("1 2 {'flow': 3}\n", "'flow'"),
@@ -71,7 +73,7 @@ def test_typed_tables_get_the_same_warnings(tmp_path, edges, columns, message):
         ("3 3\n1 2\n2 3\n3 1\n", {"header": True}, [(1, 2, 1), (2, 3, 1), (3, 1, 1)]),
         ("1,1,0\n1,2,4\n", {"weights": "distance"}, [(1, 1, 0), (1, 2, 0.25)]),
         (UNDECLARED, {"weights": "distance"}, [(1, 2, 0.25)]),
-        ("1 2 {'length': 4}\n", {}, [(1, 2, 0.25)]),
+        ("1 2 {'length': 4} \n", {}, [(1, 2, 0.25)]),
         ("BM,MZ\nMZ,€\n", {}, [("BM", "MZ", 1), ("MZ", "€", 1)]),
         ("% sym positive\n1 2\n2 1\n1 2\n", {}, [(1, 2, 3)]),
         ("% asym positive\n1 2 2\n2 1\n1 2 1 1082040961\n", {}, [(1, 2, 3), (2, 1, 1)]),
@@ -140,7 +142,7 @@ def test_a_street_of_length_zero_counts_as_the_shortest(save, edges):
 
 
 def test_amounts_as_in_accounts(save):
-    signals = read_signals(save('node,a,b\n1,$753.52,(3.5)\n2,"($1,200.00)",-$2\n'), INT)
+    signals = read_signals(save('node,a,b\n1,$753.52,(3.5)\n2,"($1,200.00)",$2-\n'), INT)
     assert signals.values.tolist() == [[753.52, -3.5], [-1200, -2]]
     assert read_node_values(save("node;cost\n1;1.200,50 €\n"), INT, "cost").values.tolist() == [1200.5]
     with pytest.raises(InputError, match="line 3.*currency"):
@@ -156,6 +158,7 @@ def test_amounts_as_in_accounts(save):
         ("node,a,b\nTotal,4,7\nA,1,2\nB,3,5\n", TEXT),
         ("node,a,b\n,°C,m/s\nA,1,2\nB,3,5\n", TEXT),
         ("date,1,2\nyyyy-mm-dd,kW,kW\n2024-01-01,1,3\n2024-01-02,2,5\n", INT),
+        ("node,a,b\n-,-,-\n1,1,2\n2,3,5\n", INT),
         ("day,A,B,Total\n1,1,3,4\n2,2,5,7\n", TEXT),
         ("day,1,2,Total\n1,1,3,4\n2,2,5,7\nTotal,3,8,11\n", INT),
         (pd.DataFrame({"a": [1, 3, 4], "b": [2, 5, 7]}, ["A", "B", "All"]), TEXT),
@@ -237,3 +240,11 @@ def test_the_memory_limit_holds_while_decompressing(save, read):
 def test_a_header_too_large_for_the_limit(save, name, text):
     with pytest.raises(InputError, match="line .: the 400,000,000 nodes that the header declares.* 1.0 GiB"):
         open_graph(save(text, name), ReadOptions(memory_limit=2**30))
+
+
+def test_column_names_are_not_listed_again_for_each_column(tmp_path, monkeypatch):
+    listed, columns = [], Table.columns.fget
+    monkeypatch.setattr(Table, "columns", property(lambda table: listed.append(1) or columns(table)))
+    pd.DataFrame({"node": [1, 2]} | {f"s{at}": [0.5, at] for at in range(500)}).to_parquet(tmp_path / "wide.parquet")
+    assert read_signals(tmp_path / "wide.parquet", INT).values[1].tolist() == list(range(500))
+    assert len(listed) < 100

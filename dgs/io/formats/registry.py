@@ -52,7 +52,7 @@ FORMATS = (
     Format("dimacs", "dimacs", "gr|dimacs|col|clq", _PROBLEM_LINE),
     Format("pace", "dimacs"),
     Format("metis", "metis", "m?graph|metis|chaco"),
-    Format("networkx", "networkx", content=rb"\A\S+ \S+ \{(\}|'.*\})\n", options=_COLUMNS),
+    Format("networkx", "networkx", content=rb"\A\S+ \S+ \{(\}|'.*\})[ \t]*\n", options=_COLUMNS),
     Format("epanet", "epanet", "inp", rb"(?im)^[ \t]*\[(JUNCTIONS|PIPES|RESERVOIRS)\]"),
     Format("matpower", "matpower", "m", rb"(?m)^[ \t]*(function\s+mpc\b|mpc\.\w+\s*=)"),
     Format("npz", "npz", signature=rb"\x93NUMPY|PK\x03\x04"),

@@ -13,6 +13,7 @@ from dgs.io.edges import Edges, EdgeSource, cut
 from dgs.io.ids import TEXT, id_type_of, match_ids
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases, edge_checks
+from dgs.io.tables.margins import without_units_of_edges
 from dgs.io.tables.source import Partition, TableSource
 from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, report_zero_lengths, shortest_length, weighted
@@ -53,6 +54,7 @@ def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True)
     """Unless the table is `plain`, its format says that the first line is an edge."""
     table = source.head
     if table.from_text:
+        table = without_units_of_edges(table)
         edge_checks.refuse_totals(table)
     columns = _choose_columns(table, options)
     chosen = {"from": columns.src, "to": columns.dst, "weight": columns.weight}

@@ -30,6 +30,14 @@ def without_totals_or_units(table: Table) -> Table:
     return table
 
 
+def without_units_of_edges(table: Table) -> Table:
+    """Only a row with no ids in its first two cells."""
+    bare = len(table.columns) > 2 and not any(_label(table, 0, column).strip("-") for column in (0, 1))
+    return (
+        _without(table, 0, "units") if bare and table.has_header and len(table.data) > 1 and _is_units(table) else table
+    )
+
+
 def is_total(table: Table, row: int, others: range) -> bool:
     if len(others) < 2 or not is_text(table.data[0].type):
         return False
@@ -85,6 +93,8 @@ def _is_units(table: Table) -> bool:
         for column in columns
     ):
         return False
+    if all(not _label(table, 0, column).strip("-") for column in (0, *columns)):
+        return table.from_text  # dashes for "no unit"
     return any(
         _label(table, 0, column).lower() not in MISSING
         and any(is_number(_label(table, row, column)) for row in rest[:20])
