@@ -31,7 +31,7 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def read_all(path: Path, edges: int) -> None:
-    assert sum(len(piece.read().src) for piece in open_graph(path).pieces) == edges
+    assert sum(len(partition.read().src) for partition in open_graph(path).partitions) == edges
 
 
 def main() -> None:

@@ -9,12 +9,12 @@ from dgs.io.edges import Edges, EdgeSource
 from tests.simulated import itself
 
 
-def source_of(src, dst, weight=None, nodes=None, id_type=None, pieces=3):
+def source_of(src, dst, weight=None, nodes=None, id_type=None, partitions=3):
     id_type = id_type or pa.int64()
     src, dst = pa.array(src, id_type), pa.array(dst, id_type)
     parts = [
         Edges(src.take(rows), dst.take(rows), None if weight is None else np.asarray(weight, float)[rows])
-        for rows in np.array_split(np.arange(len(src)), pieces)
+        for rows in np.array_split(np.arange(len(src)), partitions)
     ]
     table = None if nodes is None else pa.table({"node": pa.array(nodes, id_type)})
     return EdgeSource("test graph", parts, id_type, len(src), table)

@@ -193,3 +193,9 @@ def test_the_iterative_method_recovers_a_noiseless_signal(graph, k):
     assert np.linalg.cond(u[selection.nodes]) < 1e6
     signal = u @ np.random.default_rng(0).standard_normal(k)
     assert_allclose(dgs.reconstruct(selection, signal[selection.nodes], estimator="exact").values, signal, atol=1e-9)
+
+
+def test_the_memory_limit_reaches_the_readers(cli):
+    write("huge.graph", "400000000 0\n")
+    error = cli("basis huge.graph -k 2 -o run --memory-limit 2GiB", 2).err
+    assert "line 1: the 400,000,000 nodes that the header declares" in error and "2.0 GiB" in error

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from dgs.core.compile import kernel
 from dgs.core.errors import InputError
 from dgs.graph.ids import number_ids
-from dgs.io.edges import Piece
+from dgs.io.edges import EdgePartition
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.halo import Halo, allgather_offsets, shuffle
 
@@ -27,13 +27,13 @@ class SortedRows:
 
 
 def assemble(
-    comm: Communicator, pieces: Sequence[Piece], nodes: Sequence[pa.Array], id_type: pa.DataType
+    comm: Communicator, partitions: Sequence[EdgePartition], nodes: Sequence[pa.Array], id_type: pa.DataType
 ) -> tuple[SortedRows, int, int]:
     """Collective: the rows, how many pairs were listed more than once, and how many of those with several weights.
 
     The largest weight of a pair wins, so neither the order of the input nor listing both directions matters.
     """
-    edges = comm.map(lambda piece: piece.read(), pieces)
+    edges = comm.map(lambda partition: partition.read(), partitions)
     weights = [np.ones(len(part.src)) if part.weight is None else part.weight for part in edges]
     numbering = number_ids(comm, [*(part.src for part in edges), *(part.dst for part in edges), *nodes], id_type)
     count = len(edges)

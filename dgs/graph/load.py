@@ -11,7 +11,7 @@ from dgs.core.progress import progress
 from dgs.graph.assemble import assemble, keep_rows
 from dgs.graph.components import label_components
 from dgs.graph.distribute import distribute_rows
-from dgs.io.edges import EdgeSource, Piece
+from dgs.io.edges import EdgePartition, EdgeSource
 from dgs.parallel.blocks import Block, Blocks, set_local_blocks
 from dgs.parallel.communicator import Communicator, WorkerGroup
 from dgs.parallel.halo import shuffle
@@ -48,7 +48,7 @@ def load_graph(
         raise InputError(f"{source.name} has no edges and no nodes. Give a table with a row for each edge.")
     by_rank = [
         (
-            source.pieces[rank :: workers.size],
+            source.partitions[rank :: workers.size],
             [_slice_for(ids, rank, workers.size) for ids in nodes],
             source.id_type,
             largest_component,
@@ -64,9 +64,13 @@ def _slice_for(ids: pa.Array, rank: int, processes: int) -> pa.Array:
 
 
 def _load(
-    comm: Communicator, pieces: Sequence[Piece], nodes: list[pa.Array], id_type: pa.DataType, only_largest: bool
+    comm: Communicator,
+    partitions: Sequence[EdgePartition],
+    nodes: list[pa.Array],
+    id_type: pa.DataType,
+    only_largest: bool,
 ) -> tuple[RowPartition, dict[str, int]]:
-    rows, repeated, conflicting = assemble(comm, pieces, nodes, id_type)
+    rows, repeated, conflicting = assemble(comm, partitions, nodes, id_type)
     partition, blocks = distribute_rows(comm, rows)
     components = label_components(comm, partition, blocks)
     if only_largest and components.count > 1:

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
-PIECE_EDGES = 1 << 20
+PARTITION_EDGES = 1 << 20
 
 
-class Piece(Protocol):
+class EdgePartition(Protocol):
     """A partition of an edge table that any worker can read. It pickles."""
 
     def read(self) -> "Edges": ...
@@ -18,7 +18,7 @@ class Piece(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """Checked edges, in the direction and with the repeats of the input. A piece that is already in memory."""
+    """Checked edges, in the direction and with the repeats of the input. A partition that is already in memory."""
 
     src: pa.Array  # of the source's `id_type`, without nulls
     dst: pa.Array
@@ -31,9 +31,9 @@ class Edges:
 @dataclass(frozen=True, eq=False)
 class EdgeSource:
     name: str  # for messages
-    pieces: Sequence[Piece]
+    partitions: Sequence[EdgePartition]
     id_type: pa.DataType  # int64, uint64 or large_string
-    rows: int  # edge rows in all pieces
+    rows: int  # edge rows in all partitions
     # Nodes that count even without an edge: a `node` column of `id_type`, then coordinates (`x`, `y`) and attributes.
     nodes: pa.Table | None = None
     # How the input was understood (format, columns, weights), in the user's words.
@@ -43,20 +43,20 @@ class EdgeSource:
 
 def edge_table(source: EdgeSource) -> pa.Table:
     """All the edges in one table of `src`, `dst` and `weight`."""
-    pieces = [piece.read() for piece in source.pieces]
-    weights = [np.ones(len(edges.src)) if edges.weight is None else edges.weight for edges in pieces]
+    partitions = [partition.read() for partition in source.partitions]
+    weights = [np.ones(len(edges.src)) if edges.weight is None else edges.weight for edges in partitions]
     return pa.table(
         {
-            "src": pa.chunked_array([edges.src for edges in pieces], source.id_type),
-            "dst": pa.chunked_array([edges.dst for edges in pieces], source.id_type),
+            "src": pa.chunked_array([edges.src for edges in partitions], source.id_type),
+            "dst": pa.chunked_array([edges.dst for edges in partitions], source.id_type),
             "weight": pa.chunked_array(weights, pa.float64()),
         }
     )
 
 
 def cut(name: str, edges: Edges, understood: dict[str, str], nodes: pa.Table | None = None) -> EdgeSource:
-    """Edges in memory as a source. The pieces are views."""
-    spans = [slice(start, start + PIECE_EDGES) for start in range(0, len(edges.src), PIECE_EDGES)]
+    """Edges in memory as a source. The partitions are views."""
+    spans = [slice(start, start + PARTITION_EDGES) for start in range(0, len(edges.src), PARTITION_EDGES)]
     weight = edges.weight
-    pieces = [Edges(edges.src[span], edges.dst[span], None if weight is None else weight[span]) for span in spans]
-    return EdgeSource(name, pieces, edges.src.type, len(edges.src), nodes, understood)
+    partitions = [Edges(edges.src[span], edges.dst[span], None if weight is None else weight[span]) for span in spans]
+    return EdgeSource(name, partitions, edges.src.type, len(edges.src), nodes, understood)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.io.edges import Edges, EdgeSource, Piece
+from dgs.io.edges import EdgePartition, Edges, EdgeSource
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases
@@ -89,10 +89,10 @@ def degree_columns(table: Table) -> tuple[str, str] | None:
 
 @dataclass(frozen=True, eq=False)
 class WithTextIds:
-    piece: Piece
+    partition: EdgePartition
 
     def read(self) -> Edges:
-        edges = self.piece.read()
+        edges = self.partition.read()
         return Edges(edges.src.cast(TEXT), edges.dst.cast(TEXT), edges.weight)
 
 
@@ -106,7 +106,10 @@ def attach_nodes(source: EdgeSource, table: Table, options: ReadOptions) -> Edge
     if source.id_type != TEXT == ids.type and _has_integers_and_words(ids):
         own = source.nodes and source.nodes.set_column(0, "node", source.nodes["node"].cast(TEXT))
         source = replace(
-            source, pieces=[WithTextIds(piece) for piece in source.pieces], id_type=TEXT, nodes=own or None
+            source,
+            partitions=[WithTextIds(partition) for partition in source.partitions],
+            id_type=TEXT,
+            nodes=own or None,
         )
     nodes, understood = node_table(table, node, match_ids(ids, source.id_type, table.place), options.coordinates)
     source = replace(source, attached=nodes)

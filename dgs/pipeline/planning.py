@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.io.edges import Piece
+from dgs.io.edges import EdgePartition
 from dgs.parallel.backend import Capacity
 from dgs.parallel.communicator import Communicator, WorkerGroup
 from dgs.pipeline import basis, fit, load, select
@@ -75,8 +75,8 @@ class Planner:
             return
         if source.largest_component:
             least = 0
-        elif edges.pieces and self._plan(max(least, k), 0, k).fits:
-            first = edges.pieces[: 1 + len(edges.pieces) * _COUNTED_ROWS // max(edges.rows, 1)]
+        elif edges.partitions and self._plan(max(least, k), 0, k).fits:
+            first = edges.partitions[: 1 + len(edges.partitions) * _COUNTED_ROWS // max(edges.rows, 1)]
             least = max(least, workers.run_each(_count_ids, [(first,)] + [([],)] * (workers.size - 1))[0])
         self._plan(max(least, k), 0, k).enforce(at_least=True)
 
@@ -87,6 +87,6 @@ class Planner:
         return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows)
 
 
-def _count_ids(comm: Communicator, pieces: list[Piece]) -> int:
-    ends = [ids for edges in comm.map(lambda piece: piece.read(), pieces) for ids in (edges.src, edges.dst)]
+def _count_ids(comm: Communicator, partitions: list[EdgePartition]) -> int:
+    ends = [ids for edges in comm.map(lambda partition: partition.read(), partitions) for ids in (edges.src, edges.dst)]
     return len(pa.chunked_array(ends).unique()) if ends else 0

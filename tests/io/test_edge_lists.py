@@ -138,7 +138,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(save, edges, text, fla
 @pytest.mark.parametrize("delimiter", [";", "  "])
 def test_a_long_file_is_judged_by_its_last_row_too(save, delimiter):
     rows = "".join(f"{index};{index + 1};{index},5\n" for index in range(300_000))
-    *_, last = open_graph(save(rows.replace(";", delimiter))).pieces
+    *_, last = open_graph(save(rows.replace(";", delimiter))).partitions
     assert (last.src[-1].as_py(), last.weight[-1]) == (299_999, 299_999.5)
     assert open_graph(save(f"{rows}007;7;1\n".replace(";", delimiter))).understood["ids"] == "text"
     with pytest.raises(InputError, match="line 300001, column 3: '0.5' does not use the decimal mark"):

@@ -21,15 +21,15 @@ COLUMNS = {"src": [1, 2, 3], "dst": [2, 3, 4], "weight": [1.0, 2.0, 3.0]}
 ROWS = [(1, 2, 1), (2, 3, 2), (3, 4, 3)]
 
 
-def test_parquet_rows_are_checked_only_when_their_piece_is_read(tmp_path, monkeypatch):
+def test_parquet_rows_are_checked_only_when_their_partition_is_read(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "PARTITION_ROWS", 2)
     pq.write_table(pa.table(COLUMNS), tmp_path / "a.parquet", row_group_size=1)
     pq.write_table(pa.table(COLUMNS | {"weight": [1, 2, -3]}), tmp_path / "b.parquet", row_group_size=2)
     (tmp_path / "_SUCCESS").touch()
     source = open_graph(tmp_path)
-    *sound, broken = pickle.loads(pickle.dumps(source.pieces))
+    *sound, broken = pickle.loads(pickle.dumps(source.partitions))
     assert source.rows == 6
-    assert [piece.read().src.to_pylist() for piece in sound] == [[1, 2], [3], [1, 2]]
+    assert [partition.read().src.to_pylist() for partition in sound] == [[1, 2], [3], [1, 2]]
     with pytest.raises(InputError, match="b.parquet, row 3: the weight is negative"):
         broken.read()
 
@@ -79,7 +79,7 @@ def test_parts_must_be_of_one_table(tmp_path, edges):
 )
 def test_objects_in_memory(edges, make):
     assert sorted(edges(make(COLUMNS))) == ROWS
-    assert pickle.loads(pickle.dumps(open_graph(make(COLUMNS)).pieces))
+    assert pickle.loads(pickle.dumps(open_graph(make(COLUMNS)).partitions))
 
 
 def test_networkx_keeps_lone_nodes_and_positions(edges):
@@ -93,12 +93,12 @@ def test_networkx_keeps_lone_nodes_and_positions(edges):
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array, sparse.csc_matrix, sparse.coo_array, sparse.lil_array])
-def test_matrices_in_many_pieces(edges, monkeypatch, kind):
-    monkeypatch.setattr(matrices, "PIECE_EDGES", 4)
+def test_matrices_in_many_partitions(edges, monkeypatch, kind):
+    monkeypatch.setattr(matrices, "PARTITION_EDGES", 4)
     dense = np.random.default_rng(0).integers(-9, 4, (12, 12)).clip(0)
     dense[[0, -1]] = 0
     assert edges(kind(dense)) == [(i, j, dense[i, j]) for i, j in np.argwhere(dense)]
-    assert all(piece.read().weight is None for piece in open_graph(kind(dense > 0)).pieces)
+    assert all(partition.read().weight is None for partition in open_graph(kind(dense > 0)).partitions)
     dense[3, 5] = -1
     with pytest.raises(InputError, match="row 3, column 5: the weight is negative"):
         edges(kind(dense))

@@ -185,6 +185,15 @@ def test_a_slash_in_a_partition_value_is_pointed_out(parts, edges):
     assert "slash" in str(caught[0].message)
 
 
+def test_a_partition_column_is_not_taken_for_an_end_or_a_weight(tmp_path, edges):
+    pd.DataFrame({"a": [1, 2], "b": [2, 3], "region": ["n", "s"]}).to_parquet(tmp_path / "p", partition_cols="region")
+    assert edges(tmp_path / "p") == [(1, 2, 1), (2, 3, 1)]
+    (tmp_path / "t/year=2020").mkdir(parents=True)
+    (tmp_path / "t/year=2020/a.txt").write_text("1 2\n")
+    with pytest.warns(DgsWarning, match="no header.*'year'"):
+        assert edges(tmp_path / "t") == [(1, 2, 1)]
+
+
 def test_no_part_is_skipped_in_silence(parts, edges):
     (parts / "more.csv").write_text("src,dst\n3,9\n")
     with pytest.warns(DgsWarning, match="not 'more.csv'"):

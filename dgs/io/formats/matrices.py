@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dgs.core.errors import InputError
 from dgs.io import limits
-from dgs.io.edges import PIECE_EDGES, Edges, EdgeSource
+from dgs.io.edges import PARTITION_EDGES, Edges, EdgeSource
 from dgs.io.options import ReadOptions
 from dgs.io.weights import MEANINGS, weighted
 
@@ -52,12 +52,12 @@ def from_matrix(
         matrix = matrix.copy()
         matrix.sum_duplicates()
     indptr, meaning = matrix.indptr, options.weights or "similarity"
-    bounds = np.unique([*np.searchsorted(indptr, np.arange(0, matrix.nnz, PIECE_EDGES, dtype=indptr.dtype)), nodes])
-    pieces = []
+    bounds = np.unique([*np.searchsorted(indptr, np.arange(0, matrix.nnz, PARTITION_EDGES, dtype=indptr.dtype)), nodes])
+    partitions = []
     for start, stop in zip(bounds[:-1], bounds[1:], strict=True):
         span = slice(indptr[start], indptr[stop])
-        pieces.append(
+        partitions.append(
             MatrixRows(name, int(start), indptr[start : stop + 1], matrix.indices[span], matrix.data[span], meaning)
         )
     understood = {"format": format, "weights": MEANINGS[meaning]}
-    return EdgeSource(name, pieces, pa.int64(), matrix.nnz, pa.table({"node": np.arange(nodes)}), understood)
+    return EdgeSource(name, partitions, pa.int64(), matrix.nnz, pa.table({"node": np.arange(nodes)}), understood)

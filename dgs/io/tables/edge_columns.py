@@ -40,7 +40,7 @@ class EdgeColumns:
 
 
 @dataclass(frozen=True, eq=False)
-class TablePiece:
+class TablePartition:
     partition: Partition
     columns: EdgeColumns
     id_type: pa.DataType
@@ -79,8 +79,8 @@ def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True)
     for partition in source.partitions[:1]:
         _check_top(partition, columns, id_type, guessed)
     shortest = _shortest_length(source, columns, id_type)
-    pieces = [TablePiece(partition, columns, id_type, shortest) for partition in source.partitions]
-    return EdgeSource(table.name, pieces, id_type, source.rows, None, understood)
+    partitions = [TablePartition(partition, columns, id_type, shortest) for partition in source.partitions]
+    return EdgeSource(table.name, partitions, id_type, source.rows, None, understood)
 
 
 def _check_top(partition: Partition, columns: EdgeColumns, id_type: pa.DataType, guessed: bool) -> None:
@@ -170,6 +170,8 @@ def _choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tupl
             rest = [column for column in rest if not aliases.is_unnamed(column)]
             weights = "|".join([aliases.WEIGHT, aliases.SIMILARITY, aliases.DISTANCE])
             rest = [column for column in rest if not aliases.matches(column, weights)]
+        if len(rest) > 2:
+            rest = [column for column in rest if column not in table.partitioned_by]
         if len(rest) == 2 or (len(rest) > 2 and (not table.has_header or rest == ["0", "1", "2"])):
             ends = rest[0], rest[1]
     if ends is None:

@@ -97,4 +97,4 @@ def _head(name: str, schema: pa.Schema, index: PandasIndex, keys: Keys) -> Table
         position = {column.get("field_name"): at for at, column in enumerate(described)}
         columns.sort(key=lambda column: position.get(column, len(position)))
     empty = pa.Table.from_batches([], pa.schema([(column, types[column]) for column in index.arranged(columns)]))
-    return Table(name, without_views(empty), default_index=index.is_default)
+    return Table(name, without_views(empty), default_index=index.is_default, partitioned_by=tuple(keys))

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io import limits, text
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
@@ -105,6 +105,9 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
     keys = folders.partition_keys(location, files, typed=not tables[0].from_text)
     if keys[0] and options.header is None and _start_alike(tables):
         tables = [_read_file(file, replace(options, header=True), edges) for file in files]
+    if keys[0] and not tables[0].has_header:  # then a column's position says what it holds
+        warn(f"{location.name}: the parts have no header, so the folders' {listed(list(keys[0]))} is left out")
+        keys = [{} for _ in files]
     table = _join(_alike(list(map(_with_keys, tables, keys))), location.name)
     if not table.from_text:
         return in_memory(table, f"Arrow or Parquet{parts}")
@@ -126,7 +129,7 @@ def _with_keys(table: Table, keys: folders.Keys) -> Table:
     for name, value in keys.items():
         if name not in data.column_names:
             data = data.append_column(name, pa.repeat(value, len(data)))
-    return replace(table, data=data)
+    return replace(table, data=data, partitioned_by=tuple(keys))
 
 
 def _read_file(location: Location, options: TextOptions, edges: bool) -> Table:

@@ -27,6 +27,7 @@ class Table:
     missing: str | None = None  # a number or word that stands for a gap
     has_header: bool = True
     default_index: bool = False  # pandas numbered the rows from 0, and that index has no column
+    partitioned_by: tuple[str, ...] = ()  # the columns that come from the names of folders
     parts: tuple["Table", ...] = ()  # the tables that were joined into this one
 
     @property
