@@ -1,7 +1,8 @@
-"""Time, rounds, bytes sent and peak memory of `dgs sample` on several numbers of worker processes.
+"""Time, rounds, messages, bytes sent and peak memory of `dgs sample` on several numbers of worker processes.
 
 python scripts/scale.py FOLDER --nodes 10000000 --workers 2:8GiB 4:4GiB
 python scripts/scale.py FOLDER --graph roads.parquet -k 64 --workers 0 1 2 --threads 1
+python scripts/scale.py FOLDER --nodes 50000 -k 8 -m 16 --workers 8 32 --max-message-growth 2
 
 Without --graph, a road-like graph with ids in random order is made in FOLDER, as Parquet parts, and kept for next time.
 """
@@ -68,12 +69,22 @@ def describe(worker_group: str, result: dict[str, Any]) -> str:
     lines = [
         f"\nworkers {worker_group}: {result['nodes']:,} nodes in {result['wall']:.1f} s ({phases})",
         f"rounds: {traffic['calls']:,} with the driver, {traffic['exchanges']:,} among the workers",
-        f"{'process':<10}{'peak MiB':>10}{'sent MiB':>10}",
+        f"{'process':<10}{'peak MiB':>10}{'sent MiB':>10}{'messages':>10}",
     ]
     names = ["driver", *(f"worker {rank}" for rank in range(int(worker_group.partition(":")[0])))]
-    for name, peak, sent in zip(names, traffic["peaks"], traffic["bytes_sent"], strict=False):
-        lines.append(f"{name:<10}{peak / 2**20:>10.0f}{sent / 2**20:>10.1f}")
+    messages = ["", *traffic["messages"]]  # to other workers
+    for name, peak, sent, count in zip(names, traffic["peaks"], traffic["bytes_sent"], messages, strict=False):
+        lines.append(f"{name:<10}{peak / 2**20:>10.0f}{sent / 2**20:>10.1f}{count:>10}")
     return "\n".join(lines)
+
+
+def check_growth(first: list[int], last: list[int], limit: float) -> None:
+    if not any(first):
+        sys.exit("the first run sent no messages: give it at least two workers")
+    busiest, mean = max(last) / max(first), np.mean(last) / np.mean(first)
+    print(f"{len(first)} to {len(last)} workers: messages grow {busiest:.2f}x on the busiest, {mean:.2f}x on average")
+    if max(busiest, mean) > limit:
+        sys.exit(f"that is more than {limit:g}x")
 
 
 def main() -> None:
@@ -85,17 +96,22 @@ def main() -> None:
     parser.add_argument("-m", type=int, default=128)
     parser.add_argument("--workers", nargs="+", default=["2", "4"], metavar="N[:LIMIT]", help="0 runs in process")
     parser.add_argument("--threads", type=int, help="for each worker")
+    parser.add_argument("--max-message-growth", type=float, help="fail above this, from the first run to the last")
     options = parser.parse_args()
 
     options.folder.mkdir(parents=True, exist_ok=True)
     graph = options.graph or roads(options.folder, options.nodes)
-    picks = set()
+    picks, messages = set(), []
     for worker_group in options.workers:
         result = measure(graph, options.folder / "run", options.k, options.m, flags_for(worker_group, options.threads))
         print(describe(worker_group, result), flush=True)
         picks.add(tuple(result["picks"]))
+        messages.append(result["traffic"]["messages"])
     if len(picks) > 1:
         sys.exit("the runs disagree on the picks")
+    print("\nall runs made the same picks")
+    if options.max_message_growth is not None:
+        check_growth(messages[0], messages[-1], options.max_message_growth)
 
 
 if __name__ == "__main__":

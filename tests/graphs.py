@@ -1,4 +1,4 @@
-"""Getting matrices onto a team and their blocks back."""
+"""Getting matrices onto a worker group and their blocks back."""
 
 import numpy as np
 import pyarrow as pa

@@ -4,16 +4,16 @@ The driver calls `WorkerGroup.run`, which runs one function on every process of 
 they may use the collectives of `Communicator`; all must then make the same collective calls in the same order.
 In process, the group has size 1.
 
-A back end supplies only point-to-point messages. The collectives use binomial trees rooted at rank 0 (Thakur,
-Rabenseifner and Gropp, "Optimization of collective communication operations in MPICH", 2005), so a process sends
-O(log size) messages in each.
+A back end supplies only point-to-point messages. The collectives use binomial trees rooted at rank 0, and Bruck's
+algorithm for all-to-all (Thakur, Rabenseifner and Gropp, "Optimization of collective communication operations in
+MPICH", 2005), so a process sends O(log size) messages in each.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from dgs.parallel.state import TypedState
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_FORWARDED_BYTES = 2**16  # above this, copying a value at each hop costs more than a message of its own
 
 
 class WorkerLost(RunError):
@@ -39,6 +41,12 @@ class Traffic:
     bytes_sent: list[int]  # by the driver, then by each worker
     peaks: list[int]  # of resident memory, in bytes and in the same order
     messages: list[int]  # sent to other workers, by each worker
+
+
+class _Envelope(NamedTuple):
+    source: int
+    target: int
+    value: Any
 
 
 class Communicator(ABC):
@@ -118,14 +126,16 @@ class Communicator(ABC):
         return self._allreduce(value, np.maximum.reduce if isinstance(value, np.ndarray) else max)
 
     def alltoall(self, outgoing: Sequence[Any]) -> list[Any]:
-        """Collective: send `outgoing[r]` to rank r, and return what each rank sent here. A None needs no message."""
+        """Collective: send `outgoing[r]` to rank r, and return what each rank sent here. A None is not sent.
+
+        Small values travel together, in O(log size) messages. Large ones go directly, after a notice that they will.
+        """
         self._count_collective()
-        others = [rank for rank in range(self.size) if rank != self.rank]
-        targets = sources = others
-        if self.size > 2:
-            targets = [rank for rank in others if outgoing[rank] is not None]
-            sources = self._scatter(_sources_of(self._gather(targets)))
-        received = dict(zip(sources, self._transfer({rank: outgoing[rank] for rank in targets}, sources), strict=True))
+        others = {rank: value for rank, value in enumerate(outgoing) if rank != self.rank and value is not None}
+        large = {rank: value for rank, value in others.items() if self.size > 2 and _nbytes(value) > _FORWARDED_BYTES}
+        received = self._forward({rank: None if rank in large else value for rank, value in others.items()})
+        sources = sorted(rank for rank, value in received.items() if value is None)
+        received |= zip(sources, self._transfer(large, sources), strict=True)
         received[self.rank] = outgoing[self.rank]
         return [received.get(rank) for rank in range(self.size)]
 
@@ -162,6 +172,17 @@ class Communicator(ABC):
         values = self._gather(value)
         return self._bcast(combine(values) if self.rank == 0 else None)
 
+    def _forward(self, outgoing: Mapping[int, Any]) -> dict[int, Any]:
+        """Bruck's all-to-all: a value makes one hop for each bit of its distance. Returns the values by source."""
+        held = [_Envelope(self.rank, target, value) for target, value in outgoing.items()]
+        for bit in range((self.size - 1).bit_length()):
+            hop = 2**bit
+            leaving = [each for each in held if (each.target - self.rank) % self.size & hop]
+            staying = [each for each in held if not (each.target - self.rank) % self.size & hop]
+            (arriving,) = self._transfer({(self.rank + hop) % self.size: leaving}, [(self.rank - hop) % self.size])
+            held = staying + arriving
+        return {each.source: each.value for each in held}
+
     def _gather(self, value: Item) -> list[Item]:
         values = [value, *(each for subtree in self._transfer({}, self._children) for each in subtree)]
         if self.rank == 0:
@@ -182,12 +203,11 @@ class Communicator(ABC):
         return values[0]
 
 
-def _sources_of(targets_by_rank: list[list[int]]) -> list[list[int]]:
-    sources: list[list[int]] = [[] for _ in targets_by_rank]
-    for source, targets in enumerate(targets_by_rank):
-        for target in targets:
-            sources[target].append(source)
-    return sources
+def _nbytes(value: Any) -> int:
+    """Of the arrays in `value`, roughly."""
+    if isinstance(value, list | tuple):
+        return sum(map(_nbytes, value))
+    return 12 * value.nnz if hasattr(value, "nnz") else getattr(value, "nbytes", 0)
 
 
 class WorkerGroup(ABC):

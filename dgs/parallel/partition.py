@@ -7,7 +7,8 @@ import numpy as np
 from dgs.parallel.communicator import Communicator
 
 _SINGLE_BLOCK_ROWS = 4096
-_BLOCK_ROWS = 65536
+_MIN_BLOCK_ROWS = 1024
+_MAX_BLOCK_ROWS = 65536
 _BLOCK_MULTIPLE = 12  # divides evenly among 1, 2, 3, 4, 6 and 12 workers
 
 
@@ -56,8 +57,9 @@ class RowPartition:
 
 
 def _block_count(rows: int) -> int:
+    """Sums round block by block, so another count can change the picks, though not their quality."""
     if rows <= _SINGLE_BLOCK_ROWS:
         return 1
-    if rows <= _BLOCK_MULTIPLE * _SINGLE_BLOCK_ROWS:
+    if rows < _BLOCK_MULTIPLE * _MIN_BLOCK_ROWS:
         return 4
-    return _BLOCK_MULTIPLE * -(-rows // (_BLOCK_MULTIPLE * _BLOCK_ROWS))
+    return _BLOCK_MULTIPLE * -(-rows // (_BLOCK_MULTIPLE * _MAX_BLOCK_ROWS))

@@ -25,18 +25,18 @@ def run(tmp_path):
     return tmp_path / "output" / "run"
 
 
-def disturb(graph, run, point, number, victim, status):
-    marker = run.parent.with_name("sent")
-    told = sample(graph, run, "--workers", 2, status=status, **saboteur.plan(marker, *point, number, victim))
-    assert marker.exists()
+def disturb(graph, run, points, number, victim, status):
+    markers = run.parent.with_name("sent")
+    markers.mkdir()
+    told = sample(graph, run, "--workers", 2, status=status, **saboteur.plan(markers, points, number, victim))
+    assert len(os.listdir(markers)) == len(points)
     return told
 
 
-@pytest.mark.parametrize("point", [READING, SOLVING, SELECTING, WRITING], ids=lambda point: point[0])
-def test_a_killed_worker_costs_only_time(graph, undisturbed, run, point):
-    told = disturb(graph, run, point, SIGKILL, "worker", status=0)
-    assert told.count("carrying on with a new group") == 1
-    assert (RESUMED in told) == (point == SELECTING)
+def test_a_worker_killed_in_each_phase_costs_only_time(graph, undisturbed, run):
+    told = disturb(graph, run, [READING, SOLVING, WRITING, SELECTING], SIGKILL, "worker", status=0)
+    attempts = told.split("carrying on with a new group")
+    assert [RESUMED in attempt for attempt in attempts] == [False, False, False, False, True]
     for name in ("samples.parquet", "basis"):
         assert pq.read_table(run / name).equals(pq.read_table(undisturbed / name))
     assert listing(run) == listing(undisturbed)
@@ -52,7 +52,7 @@ def remains(graph, tmp_path_factory):
     """The folder in which a driver was killed during selection."""
     run = tmp_path_factory.mktemp("killed") / "output" / "run"
     run.parent.mkdir()
-    disturb(graph, run, SELECTING, SIGKILL, "driver", status=-SIGKILL)
+    disturb(graph, run, [SELECTING], SIGKILL, "driver", status=-SIGKILL)
     assert not run.exists()
     return run.parent
 
@@ -81,7 +81,7 @@ def test_a_checkpoint_of_other_input_is_not_used(graph, remains, run, tmp_path):
 
 @pytest.mark.parametrize("point", [SOLVING, WRITING], ids=lambda point: point[0])
 def test_ctrl_c_leaves_nothing(graph, run, point):
-    assert "nterrupted" in disturb(graph, run, point, SIGINT, "driver", status=130)
+    assert "nterrupted" in disturb(graph, run, [point], SIGINT, "driver", status=130)
     assert os.listdir(run.parent) == []
 
 

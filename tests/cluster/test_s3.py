@@ -53,7 +53,7 @@ def test_workers_read_and_write_s3(store, graph, expected):
     sample("s3://bucket/roads", "s3://bucket/run", "--workers", 2)
     assert picks("bucket/run", filesystem=store) == expected
     stored = [entry.path for entry in store.get_file_info(fs.FileSelector("bucket", recursive=True)) if entry.is_file]
-    assert "bucket/run/basis/part-00003.parquet" in stored
+    assert "bucket/run/basis/part-00011.parquet" in stored
     assert not [path for path in stored if "/." in path]
 
     sample("s3://bucket/run", "s3://bucket/again")

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 
 def greet(comm):
@@ -61,6 +62,10 @@ def exchange_for_ever(comm):
     while True:
         comm.allgather(None)
         time.sleep(0.01)
+
+
+def resources():
+    return psutil.Process().memory_info().rss, psutil.Process().num_fds()
 
 
 def hoard(comm, size):

@@ -36,6 +36,22 @@ def test_collectives(size):
         }
 
 
+def mixed_alltoall(comm):
+    """Nothing, a small array or a large one, by the sum of the two ranks."""
+
+    def value(source, target):
+        length = [0, 3, 10_000][(source + target) % 3]
+        return np.full(length, 100 * source + target) if length else None
+
+    received = comm.alltoall([value(comm.rank, target) for target in range(comm.size)])
+    return all(np.array_equal(got, value(source, comm.rank)) for source, got in enumerate(received))
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_small_and_large_values_mix_in_an_alltoall(size):
+    assert all(SimulatedGroup(size).run(mixed_alltoall))
+
+
 def block_sum(comm, parts):
     return comm.allreduce_blocks([parts[b] for b in RowPartition.even(70, len(parts)).blocks_of(comm)])
 
@@ -59,8 +75,14 @@ def path_step(comm, partition):
     sent = comm.messages - before
     assert np.array_equal(values[halo.columns], 2.0 * columns)
     assert len(shuffle(comm, offsets, columns)[0]) == len(columns)
+    assert len(shuffle(comm, offsets, np.arange(partition.rows))[0]) == comm.size * len(rows)
     comm.allreduce_blocks([1.0] * len(partition.blocks_of(comm)))
     return sent
+
+
+@pytest.mark.parametrize(("rows", "workers"), [(5000, 4), (13_000, 8), (13_000, 12), (2_000_000, 32)])
+def test_every_worker_holds_rows(rows, workers):
+    assert np.diff(RowPartition.even(rows).row_offsets(workers)).min() > 0
 
 
 def test_a_halo_reaches_only_neighbours():

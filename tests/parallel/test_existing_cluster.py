@@ -12,8 +12,10 @@ import dask
 import pytest
 from distributed import Client, Event, LocalCluster, Status
 
+import dgs
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import begin_phase, progress_bar
+from dgs.graph.gallery import road_like
 from dgs.parallel.communicator import WorkerLost
 from dgs.parallel.launch import open_backend
 from tests.cluster.harness import Cluster, eventually, leftovers, reserved_port, running
@@ -67,6 +69,23 @@ def test_a_forgotten_group_frees_its_workers(client):
     eventually(lambda: not leftovers(client))
 
 
+def test_the_same_job_thirty_times_on_one_client_leaves_nothing(cluster):
+    graph = road_like(5000, 1)
+    settings = {"k": 4, "m": 6, "method": "randomized", "seed": 3}
+    expected = list(dgs.sample(graph, **settings).nodes)
+    with Client(cluster.address, set_as_default=False) as client:
+        client.wait_for_workers(2)
+        held = []
+        for _ in range(30):
+            assert list(dgs.sample(graph, client=client, **settings).nodes) == expected
+            eventually(lambda: not any(client.processing().values()))
+            held.append(client.run(calls.resources))
+        eventually(lambda: not leftovers(client))
+    for worker, (memory, files) in held[-1].items():
+        assert memory < held[9][worker][0] + 2**24
+        assert files <= held[9][worker][1] + 4  # Dask pools connections
+
+
 def test_a_killed_driver_leaves_nothing(cluster, client):
     script = (
         "import logging, distributed\n"
@@ -83,7 +102,9 @@ def test_a_killed_driver_leaves_nothing(cluster, client):
     eventually(lambda: not leftovers(client))
 
 
-def test_the_job_goes_on_without_a_frozen_worker_which_frees_itself_on_waking(cluster, client):
+def test_the_job_goes_on_without_a_frozen_worker_which_frees_itself_on_waking(cluster, client, monkeypatch):
+    monkeypatch.setattr("dgs.parallel.remote._CLOSING_SECONDS", 0.5)
+
     def job(workers):
         if workers.size == 2:
             workers.run(calls.suffer, 1, signal.SIGSTOP)

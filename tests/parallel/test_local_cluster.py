@@ -99,7 +99,8 @@ def test_a_group_that_lost_a_worker_says_so(workers):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
-def test_a_killed_or_frozen_worker_is_replaced(backend, number):
+def test_a_killed_or_frozen_worker_is_replaced(backend, number, monkeypatch):
+    monkeypatch.setattr("dgs.parallel.remote._CLOSING_SECONDS", 0.5)
     attempts = []
 
     def job(workers):
