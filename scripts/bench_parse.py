@@ -39,7 +39,8 @@ def main() -> None:
     parser.add_argument("--edges", type=int, default=3_000_000)
     edges = parser.parse_args().edges
     rng, nodes = np.random.default_rng(0), edges // 2
-    src, dst = (pa.array(rng.integers(1, nodes + 1, edges)).cast(pa.string()) for _ in range(2))
+    pairs = rng.choice(nodes**2, edges, replace=False)  # distinct, since Matrix Market adds repeated entries
+    src, dst = (pa.array(end + 1).cast(pa.string()) for end in np.divmod(pairs, nodes))
     weight = pa.array(rng.integers(1, 10**6, edges) / 100).cast(pa.string())
     named = [pc.binary_replace_slice(ids, 0, 0, "n") for ids in (src, dst)]
     matrix_market = f"%%MatrixMarket matrix coordinate real general\n{nodes} {nodes} {edges}\n"
