@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from dgs.api.options import TEXT, WHERE, Options, with_options
 from dgs.api.results import ResultHandle, Selection, open_selection
-from dgs.api.text_options import readings_options
+from dgs.api.text_options import memory_limit, readings_options
 from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError, warn
 from dgs.estimation.least_squares import LeastSquares
@@ -186,7 +186,7 @@ def _estimator(options: Options, picks: pa.Array) -> EstimatorSettings:
     if options.noise_covariance is not None:
         if (name := options.given.get("estimator", "least-squares")) != "least-squares":
             raise InputError(f"--noise-covariance is for --estimator least-squares, not {name}.")
-        covariance = picks, read_matrix(options.noise_covariance, "the noise covariance", inputs.memory_limit(options))
+        covariance = picks, read_matrix(options.noise_covariance, "the noise covariance", memory_limit(options))
     if options.drop_outliers and name != "lmmse":
         raise InputError(f"--drop-outliers judges readings by the model, which --estimator {name} ignores.")
     return EstimatorSettings(name, options.drop_outliers, options.noise_variance, covariance)
