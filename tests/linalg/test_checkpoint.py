@@ -7,7 +7,7 @@ import pytest
 
 import dgs
 from dgs.graph import gallery
-from dgs.linalg.eigen import checkpoint
+from dgs.linalg.eigen import checkpoint, memory
 from dgs.linalg.eigen.subspace import Subspace
 from dgs.parallel.communicator import WorkerLost
 from dgs.store.solver_checkpoint import SolverFiles
@@ -88,6 +88,11 @@ def test_a_checkpoint_resumes_on_other_workers_to_the_same_bits(ritz_steps, weig
         assert np.array_equal(spectrum.eigenvalues, expected.eigenvalues)
         assert spectrum.iterations == expected.iterations
         assert len(ritz_steps) < undisturbed
+
+
+def test_so_does_one_of_a_solve_in_panels(ritz_steps, monkeypatch):
+    monkeypatch.setattr(memory, "_PANELS_ABOVE", 0)
+    test_a_checkpoint_resumes_on_other_workers_to_the_same_bits(ritz_steps, gallery.road_like(5000), {"tol": 1e-6})
 
 
 def lose_a_worker_after_each_checkpoint(monkeypatch, damage=None, most=1000):

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
 from dgs.graph import gallery
-from dgs.linalg.eigen import filtered, missed
+from dgs.linalg.eigen import filtered, memory, missed
 from dgs.linalg.eigen.solve import compute_basis
 from dgs.parallel.threads import ThreadGroup
 from tests.graphs import in_id_order, load_matrix, shuffled
@@ -316,6 +316,20 @@ def test_any_number_of_workers_gives_the_same_bits(weights, operator):
         spectrum, u = solve(weights, 8, SimulatedGroup(processes), operator=operator)
         assert np.array_equal(spectrum.eigenvalues, expected.eigenvalues)
         assert np.array_equal(u, vectors)
+
+
+@pytest.mark.parametrize(
+    "weights", [gallery.road_like(9000), gallery.nearest_neighbours(4500, 2), reweighted(GRAPHS["roads"](), 2)]
+)
+def test_a_few_columns_at_a_time_give_the_same_pairs(monkeypatch, weights):
+    expected, _ = solve(weights, 18, tol=1e-6)
+    monkeypatch.setattr(memory, "_PANELS_ABOVE", 0)
+    assert memory.panel_width(weights.shape[0], memory.block_size(18)) == 8
+    spectrum, u = solve(weights, 18, tol=1e-6)
+    assert spectrum.solver == "multilevel"
+    assert_converged(operator_matrix(weights, "laplacian"), spectrum, u, 1e-6)
+    np.testing.assert_allclose(spectrum.eigenvalues, expected.eigenvalues, rtol=1e-9)
+    assert np.array_equal(solve(weights, 18, SimulatedGroup(3), tol=1e-6)[1], u)
 
 
 def test_the_unit_of_the_weights_does_not_matter():

@@ -28,8 +28,8 @@ class CoarsestLevel:
         return np.maximum(values, np.finfo(values.dtype).eps * values[-1])
 
     def modes(self, first: int, target: np.ndarray) -> None:
-        """`block_size` eigenvectors from number `first` on."""
-        self._scatter(self._vectors[first : first + self._block_size].T if self.pencil.comm.rank == 0 else None, target)
+        """Fill `target` with the eigenvectors from number `first` on."""
+        self._scatter(self._vectors[first : first + target.shape[1]].T if self.pencil.comm.rank == 0 else None, target)
 
     def solve(self, rhs: np.ndarray, shifts: np.ndarray, target: np.ndarray) -> None:
         """The sum of v vᵀ rhs / (μ - shift) over the pairs beyond the block.

@@ -30,7 +30,12 @@ class Corrector:
 
     def __init__(self, cycle: VCycle, space: Subspace) -> None:
         self._cycle, self._pencil, self.values = cycle, space.pencil, space.values
-        self._update, self.mass_x = (aligned_zeros(len(space.x), space.block_size, space.dtype) for _ in range(2))
+        width = cycle.rhs.shape[1]
+        self._update = aligned_zeros(len(space.x), width, space.dtype)
+        self.mass_x = aligned_zeros(len(space.x), space.block_size, space.dtype)
+        # A cycle that is narrower than X works on copies of a panel of columns at a time.
+        self._panel = aligned_zeros(len(space.x), width, np.float64) if width < space.block_size else None
+        self.rhs = cycle.rhs if self._panel is None else aligned_zeros(len(space.x), space.block_size, space.dtype)
         self._rows = (*space.pencil.local[:2], space.pencil.weights.data.astype(cycle.rhs.dtype))
 
     def deflate(self, space: Subspace) -> None:
@@ -38,21 +43,43 @@ class Corrector:
         self._pencil.each_block(_multiply_by_mass, self._pencil.mass, space.x, self.mass_x)
         self.values = space.values
 
+    def shrink(self, space: Subspace) -> None:
+        """X will only pass on corrections from now on. With panels, these can overwrite their right-hand sides."""
+        if self._panel is not None:
+            self._pencil.each_block(_copy_rows, space.x, self.rhs)
+            space.x = self.rhs
+
     def subtract_solution(
-        self, space: Subspace, shifts: np.ndarray, shifted: int, unshifted: int, safety: float
+        self, space: Subspace, shifts: np.ndarray, shifted: int, unshifted: int, safety: float, from_zero: bool
     ) -> None:
-        """X -= t, where r is the cycle's right-hand side, which is used up.
+        """X -= t or, `from_zero`, X = -t, where r is `rhs`, which is used up."""
+        x, width = space.x if self._panel is None else self._panel, self._update.shape[1]
+        free = (np.arange(space.block_size) >= space.locked).astype(self._update.dtype)[None]
+        for columns in (slice(first, first + width) for first in range(0, space.block_size, width)):
+            if x is self._panel:
+                self._pencil.each_block(_copy_rows, self.rhs[:, columns], self._cycle.rhs)
+            if from_zero:
+                x[:] = 0
+            elif x is self._panel:
+                self._pencil.each_block(_copy_rows, space.x[:, columns], x)
+            self._iterate(x, free[:, columns], shifts[columns], shifted, unshifted, safety)
+            if x is self._panel:
+                self._pencil.each_block(_copy_rows, x, space.x[:, columns])
+
+    def _iterate(
+        self, x: np.ndarray, free: np.ndarray, shifts: np.ndarray, shifted: int, unshifted: int, safety: float
+    ) -> None:
+        """Chebyshev iteration on the `free` columns of x, from the cycle's right-hand side.
 
         Only `shifted` cycles make quick progress on the modes just beyond X, but what they bring up from the coarse
         levels is rough. The `unshifted` cycles after them smooth it. The lower bounds of the preconditioned spectrum
         are divided by the `safety` factor, to allow for a poorer preconditioner.
         """
-        free = (np.arange(space.block_size) >= space.locked).astype(self._update.dtype)[None]
         steps = [(shifts, *step) for step in chebyshev_steps(_LOWEST_SHIFTED / safety, _HIGHEST, shifted)]
         steps += [(0 * shifts, *step) for step in chebyshev_steps(_LOWEST_UNSHIFTED / safety, _HIGHEST, unshifted)]
         for done, (step_shifts, beta, alpha) in enumerate(steps, 1):
             direction = self._cycle.apply(step_shifts)
-            self._pencil.each_block(_chebyshev_update, beta, alpha * free, direction, self._update, space.x)
+            self._pencil.each_block(_chebyshev_update, beta, alpha * free, direction, self._update, x)
             if done < len(steps):
                 self._subtract_product(step_shifts)
 
@@ -71,6 +98,10 @@ class Corrector:
         pencil.each_block(
             _subtract_product, *operator, update, deflation if shifts.any() else deflation[:0], self._cycle.rhs
         )
+
+
+def _copy_rows(start: int, stop: int, source: np.ndarray, target: np.ndarray) -> None:
+    target[start:stop] = source[start:stop]
 
 
 @kernel

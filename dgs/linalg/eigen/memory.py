@@ -2,10 +2,19 @@
 
 from dgs.linalg.alignment import LANES
 
+_PANELS_ABOVE = 250_000_000  # entries of X
+
 
 def block_size(k: int) -> int:
     """Columns to iterate on: the guard vectors beyond k keep the last wanted ones clear of the rest of the spectrum."""
     return -(-max(k + -(-k // 4), k + 6) // LANES) * LANES
+
+
+def panel_width(nodes: int, columns: int) -> int:
+    """Columns that go through multigrid together. On a very large problem, fewer at a time save much of its memory."""
+    if nodes * columns <= _PANELS_ABOVE:
+        return columns
+    return max(width for width in range(LANES, max(columns // 4, LANES) + 1, LANES) if columns % width == 0)
 
 
 def is_dense(nodes: int, k: int) -> bool:
@@ -22,4 +31,8 @@ def peak_bytes(nodes: int, edges: int, k: int, operator: str) -> int:
         return 21 * vectors + 80 * nodes + 80 * edges
     degree = 2 * edges / nodes
     reduced = 1.0 if degree > 4.2 else 0.65 if degree > 3.3 else 0.27
-    return int(vectors * (8 * (reduced < 1) + 33 * reduced)) + 80 * nodes + 130 * edges
+    panels = block_size(k) // panel_width(nodes, block_size(k))
+    per_entry = 8 * (reduced < 1) + 33 * reduced
+    if panels > 1:  # the filter, which has no panels, may run where elimination fails
+        per_entry = 8 + (8 + 30 / panels) * reduced if reduced < 1 else max(16 + 30 / panels, 24)
+    return int(vectors * per_entry) + 80 * nodes + 130 * edges

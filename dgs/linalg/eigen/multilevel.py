@@ -17,7 +17,7 @@ from dgs.linalg.eigen.coarsest import CoarsestLevel
 from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.correction import Corrector
 from dgs.linalg.eigen.elimination import eliminate
-from dgs.linalg.eigen.memory import block_size
+from dgs.linalg.eigen.memory import block_size, panel_width
 from dgs.linalg.eigen.missed import MissedEigenvalueTest
 from dgs.linalg.eigen.subspace import Subspace, working_precision
 from dgs.linalg.eigen.substitution import Substitution
@@ -67,11 +67,11 @@ def _solve(
     steps = _hierarchy(top, *sizes)
     coarsest = CoarsestLevel(steps[-1].coarse if steps else top, columns)
     dtype = working_precision(pencil, top, coarsest.values[criterion.k - 1])
-    cycle = VCycle(top, steps, coarsest, columns, dtype)
+    cycle = VCycle(top, steps, coarsest, panel_width(pencil.partition.rows, columns), dtype)
     del steps
     release_freed_memory()
 
-    reduced = Subspace(top, coarsest.values[:columns], dtype, cycle.rhs)
+    reduced = Subspace(top, coarsest.values[:columns], dtype)
     refiner = _Refiner(cycle, reduced, checkpoints)
     if substitution is None:
         space = reduced
@@ -79,10 +79,13 @@ def _solve(
     else:
         substitution.round_to(dtype)
         space = Subspace(pencil, reduced.values, dtype)  # takes no memory until it is written
-        if not refiner.resume(space):
+        if refiner.resume(space):
+            refiner.corrector.shrink(reduced)
+        else:
             looser = replace(criterion, tol=max(criterion.tol, _REDUCED_TOL))
             _solve_top(reduced, refiner, cycle, coarsest.values, looser, last_resort)
             refiner.corrector.deflate(reduced)
+            refiner.corrector.shrink(reduced)
             release_freed_memory()
             space.values = reduced.values
             substitution.prolong(reduced.x, space, space.values, correcting=False)
@@ -114,12 +117,23 @@ def _solve_top(
 ) -> np.ndarray:
     """Solve on the finest multigrid level, starting from the coarsest level's modes, and return the residuals."""
     if not refiner.resume(space):
-        space.add(1, cycle.coarse_modes())
+        _fill_with_coarse_modes(space, cycle, column=0, mode=0)
         space.lock_null_vectors(criterion.nullity)
     residuals = refiner.refine(space, None, criterion, resumable=True)
     if _enrich(space, refiner, cycle, coarse_values, _adapt(space, criterion, residuals, last_resort)):
         residuals = refiner.refine(space, None, criterion)
     return residuals
+
+
+def _fill_with_coarse_modes(space: Subspace, cycle: VCycle, column: int, mode: int) -> None:
+    """Overwrite X from `column` on, with the coarsest level's eigenvectors from number `mode` on."""
+
+    def copy(start: int, stop: int, modes: np.ndarray, target: np.ndarray) -> None:
+        target[start:stop] = modes[start:stop, : target.shape[1]]
+
+    width = cycle.rhs.shape[1]
+    for first in range(column, space.block_size, width):
+        space.pencil.each_block(copy, cycle.coarse_modes(mode + first - column), space.x[:, first : first + width])
 
 
 def _adapt(
@@ -162,7 +176,7 @@ def _enrich(
         if tried + space.block_size > len(coarse_values):
             raise Stagnation("the coarse levels order the eigenvalues too poorly")
         space.pencil.comm.progress("basis: checking that no eigenvalue is missed")
-        space.x[:, k:] = cycle.coarse_modes(tried)[: len(space.x), : space.block_size - k]
+        _fill_with_coarse_modes(space, cycle, column=k, mode=tried)
         space.values = np.concatenate([before, coarse_values[tried : tried + space.block_size - k]])
         for shifted, unshifted in ((0, 4), (2, 2)):
             space.residual_norms()
@@ -192,10 +206,11 @@ def _hierarchy(top: Pencil, forced_count: int, smallest: int) -> list[Coarsening
 
 class _Refiner:
     def __init__(self, cycle: VCycle, top: Subspace, checkpoints: Checkpoints) -> None:
-        self._top, self._rhs, self._checkpoints = top, cycle.rhs, checkpoints
+        self._top, self._checkpoints = top, checkpoints
         self._resumed_history: list[float] = []
         self._cycle_multiplier = 1.0  # grows when corrections achieve less than they should
         self.corrector = Corrector(cycle, top)
+        top.residual = self.corrector.rhs
         self.corrections = 0
 
     def resume(self, space: Subspace) -> bool:
@@ -251,11 +266,11 @@ class _Refiner:
     ) -> None:
         shifts = np.clip(space.values, 0, abs(space.values[criterion.k - 1]))
         if substitution:
-            substitution.restrict(space, self._rhs)
-            self._top.x[:] = 0
+            substitution.restrict(space, self.corrector.rhs)
         elif shifted:
             self.corrector.deflate(space)
-        self.corrector.subtract_solution(self._top, shifts, shifted, unshifted, self._cycle_multiplier**1.5)
+        safety = self._cycle_multiplier**1.5
+        self.corrector.subtract_solution(self._top, shifts, shifted, unshifted, safety, from_zero=bool(substitution))
         if substitution:
             substitution.prolong(self._top.x, space, shifts * (shifted > 0), correcting=True)
         self.corrections += 1
