@@ -12,7 +12,7 @@ from dgs.parallel.halo import shuffle
 from dgs.parallel.partition import RowPartition
 from dgs.selection.nodes import selection_of
 
-_LARGEST_CACHED_BALL = 4096  # around hubs, a cache of every ball would fill the driver
+_MOST_CACHED_ROWS = 2**23  # around hubs, a cache of every ball would fill the driver
 _LARGEST_CLIQUE_RADIUS = 4  # each hop is a pass over the edges
 _UNREACHED = np.iinfo(np.int32).max
 
@@ -22,20 +22,32 @@ class Spacing:
     blocks: Blocks
     hops: int
     _balls: dict[int, np.ndarray] = field(default_factory=dict)
+    _cached_rows: int = 0
 
     def near(self, row: int) -> np.ndarray:
         """The sorted rows less than `hops` away, with `row` itself."""
         if row not in self._balls:
             ball = frontier = np.array([row])
             for _ in range(self.hops - 1):
-                frontier = np.setdiff1d(np.concatenate(self.blocks.map(_neighbours, frontier)), ball)
+                reached = _distinct(np.concatenate(self.blocks.map(_neighbours, frontier)))
+                frontier = reached[~_contains(ball, reached)]
                 if len(frontier) == 0:
                     break
-                ball = np.union1d(ball, frontier)
-            if len(ball) > _LARGEST_CACHED_BALL:
-                return ball
+                ball = np.sort(np.concatenate([ball, frontier]), kind="stable")
+            if self._cached_rows + len(ball) > _MOST_CACHED_ROWS:
+                self._balls, self._cached_rows = {}, 0
             self._balls[row] = ball
+            self._cached_rows += len(ball)
         return self._balls[row]
+
+    def near_among(self, row: int, rows: np.ndarray) -> np.ndarray:
+        """Which of `rows` are less than `hops` from `row`."""
+        return _contains(self.near(row), rows)
+
+    def conflicts(self, rows: np.ndarray) -> np.ndarray:
+        """`near_among` for each of these sorted rows, by searches from 64 at once: around a hub they overlap."""
+        words = np.vstack(self.blocks.workers.run(_reached_by, self.blocks.partition, rows, self.hops))
+        return np.unpackbits(words.astype("<u8").view(np.uint8), axis=1, count=len(rows), bitorder="little") > 0
 
     def exclude_near(self, required: np.ndarray) -> None:
         """Make the nodes near these rows ineligible, in one search from all of them. Refuse two that are too close."""
@@ -63,7 +75,17 @@ class Spacing:
 def _neighbours(block: Block, rows: np.ndarray) -> np.ndarray:
     indices = local_indices(block, rows)
     assert block.adjacency is not None
-    return np.unique(block.adjacency[indices].indices) if len(indices) else indices
+    return _distinct(block.adjacency[indices].indices) if len(indices) else indices
+
+
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """As `np.unique`, whose hash table is many times slower."""
+    rows = np.sort(rows)
+    return rows[np.diff(rows, prepend=-1) > 0]
+
+
+def _contains(ascending: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return ascending[np.minimum(np.searchsorted(ascending, rows), len(ascending) - 1)] == rows
 
 
 def _degrees(block: Block) -> np.ndarray:
@@ -117,6 +139,25 @@ def _exclude_near(comm: Communicator, partition: RowPartition, sources: np.ndarr
     for block, (start, stop) in zip(local_blocks(comm), partition.spans_of(comm), strict=True):
         selection_of(block).eligible[distance[start:stop] != _UNREACHED] = False
     return min(pairs, default=())
+
+
+def _reached_by(comm: Communicator, partition: RowPartition, sources: np.ndarray, hops: int) -> np.ndarray:
+    """For each of this process's sources, a bit for each source that is near it."""
+    owned = partition.rows_of(comm)
+    local = np.flatnonzero((sources >= owned.start) & (sources < owned.stop))
+    words = np.empty((len(local), -(-len(sources) // 64)), dtype=np.uint64)
+    for word in range(words.shape[1]):
+        bits, batch = np.zeros(len(owned), dtype=np.uint64), local[local // 64 == word]
+        frontier = sources[batch] - owned.start
+        bits[frontier] = np.uint64(1) << (batch % 64).astype(np.uint64)
+        for _ in range(1, hops):
+            nodes, received = _send_to_neighbours(comm, partition, frontier, bits)
+            frontier = _distinct(nodes[(received & ~bits[nodes]) > 0])
+            np.bitwise_or.at(bits, nodes, received)
+            if not any(comm.allgather(len(frontier))):
+                break
+        words[:, word] = bits[sources[local] - owned.start]
+    return words
 
 
 def _count_cliques(comm: Communicator, partition: RowPartition, radius: int) -> int:

@@ -138,9 +138,26 @@ def test_constant_single_and_absent_readings():
     assert [str(warning.message)[:25] for warning in caught] == [
         "There is no reading of s2",
         "One reading of s1 gives i",
+        "The readings of s0 are al",
     ]
     np.testing.assert_allclose(estimates, np.tile([0.1, 5, np.nan], (200, 1)))
-    np.testing.assert_allclose(stds, np.tile([0, np.nan, np.nan], (200, 1)), atol=1e-12)
+    assert np.isnan(stds).all()
+
+
+@pytest.mark.parametrize(
+    "readings",
+    [[0, 0], [0.1 + 0.2, 0.3, 0.3], [-4, np.nan, -4], [0] * 7 + [9]],
+    ids=["dry", "rounded", "gap", "outlier"],
+)
+def test_equal_readings_never_claim_certainty(readings):
+    u, problem = smooth_problem()
+    nodes = np.linspace(5, 190, len(readings)).astype(int)
+    values = np.column_stack([readings, smooth_signals(u, problem[1], 1)[nodes]])
+    with pytest.warns(DgsWarning, match="all equal|contradict") as caught:
+        estimates, stds, _ = rebuilt(problem, nodes, values, drop_outliers=True)
+    np.testing.assert_allclose(estimates[:, 0], readings[0], atol=1e-12)
+    assert "readings of s0 are all equal" in str(caught[0].message)
+    assert np.isnan(stds[:, 0]).all() and (stds[:, 1] > 0).all()
 
 
 def test_readings_that_do_not_fit_the_model_get_a_warning():

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -89,6 +92,42 @@ def test_errors_are_near_the_best_possible_and_as_announced(gaps):
     assert 0.92 < np.delete(np.abs(estimates - truth) < 1.96 * stds, rows, axis=0).mean() < 0.98 + gaps / 15
     if not gaps:
         assert [picks.rmse, picks.held_out_rmse] == pytest.approx([rmse, rmse], rel=0.1)
+
+
+def simulated_signals(times, seed=0):
+    """Without noise: factors that weaken quickly, so that the last few readings tell little that is new."""
+    loadings = np.random.default_rng(99).normal(size=(NODES, 7)) * [30, 10, 3, 1, 0.3, 0.1, 0.003]
+    return loadings @ np.random.default_rng(seed).normal(size=(7, times))
+
+
+@pytest.mark.parametrize("noise", [0.3, 1, 10])
+def test_noisy_readings_after_a_noiseless_history_are_noticed_and_the_advice_works(noise):
+    warnings.filterwarnings("ignore", "The other readings")
+    (blocks, model), truth = learned(simulated_signals(300)), simulated_signals(400, seed=1)
+    rows = select(blocks, model, SelectionSettings(M)).rows
+    rebuilt((blocks, model), rows, truth)  # no warning without noise
+    noisy = truth + np.sqrt(noise) * np.random.default_rng(2).normal(size=truth.shape)
+    with pytest.warns(DgsWarning, match="do not fit the model.*`noise_variance`") as caught:
+        rebuilt((blocks, model), rows, noisy)
+    advised = float(re.search(r"\(about (.*)\)", str(caught[-1].message))[1])
+    estimates, stds = rebuilt((blocks, model.with_noise_variance(advised)), rows, noisy)
+    assert noise / 2.5 < advised < noise * 2.5
+    assert np.delete(np.abs(estimates - truth) < 1.96 * stds, rows, axis=0).mean() > 0.85
+
+
+def test_intervals_hold_when_a_noiseless_history_comes_with_the_noise_of_the_sensors():
+    warnings.filterwarnings("ignore", "The other readings")
+    problem, truth = learned(simulated_signals(300), noise_variance=1.0), simulated_signals(400, seed=1)
+    rows = select(*problem, SelectionSettings(M, method="greedy")).rows
+    estimates, stds = rebuilt(problem, rows, truth + np.random.default_rng(2).normal(size=truth.shape))
+    assert 0.92 < np.delete(np.abs(estimates - truth) < 1.96 * stds, rows, axis=0).mean() < 0.98
+
+
+def test_a_node_that_never_changed_is_not_certain():
+    values = simulated_signals(100)
+    values[5] = 3
+    problem = learned(values)
+    assert (list(rebuilt(problem, np.arange(10, 13), values[:, :1]))[1] > 0).all()
 
 
 def test_a_short_history_leans_on_the_graph_and_says_so():

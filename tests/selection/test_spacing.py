@@ -12,6 +12,7 @@ from dgs.parallel.threads import ThreadGroup
 from dgs.selection.constraints import resolve
 from dgs.selection.nodes import selection_of
 from dgs.selection.settings import Constraints, SelectionSettings
+from dgs.selection.spacing import Spacing
 from tests.simulated import SimulatedGroup, blocks_of
 
 
@@ -44,6 +45,23 @@ def test_one_search_from_all_required_nodes_agrees_with_shortest_paths(seed):
         feasible, expected = resolve(*arguments), hops.min(axis=0) >= spacing
         assert np.concatenate(blocks.map(eligible_mask)).tolist() == expected.tolist()
         assert feasible.eligible == expected.sum()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_balls_and_conflicts_agree_with_shortest_paths(seed):
+    graph, hops = random_graph(300, 330, seed), 2 + seed
+    rows = np.sort(np.random.default_rng(seed).permutation(300)[:150])
+    expected = shortest_path(graph, unweighted=True)[np.ix_(rows, rows)] < hops
+    spacing = Spacing(without_basis(graph, SimulatedGroup(1 + seed % 4)), hops)
+    assert spacing.conflicts(rows).tolist() == expected.tolist()
+    assert [spacing.near_among(row, rows).tolist() for row in rows[:9]] == expected[:9].tolist()
+
+
+def test_a_ball_around_a_hub_is_searched_once(monkeypatch):
+    star = gallery.from_edges(10_000, np.zeros(9_999, dtype=int), np.arange(1, 10_000))
+    spacing, calls, real = Spacing(without_basis(star), 3), [], Blocks.map
+    monkeypatch.setattr(Blocks, "map", lambda *arguments: calls.append(1) or real(*arguments))
+    assert [len(spacing.near(7)) for _ in range(5)] == [10_000] * 5 and len(calls) == 2
 
 
 def test_many_required_nodes_take_no_more_calls_than_a_few(monkeypatch):

@@ -16,6 +16,7 @@ from dgs.core.errors import warn
 from dgs.core.formatting import format_list
 from dgs.models.protocol import Outlier, Readings
 from dgs.models.spectral.estimator import SpectralEstimator, features_of
+from dgs.models.spectral.noise import excess_noise
 from dgs.models.spectral.parameters import SpectralParameters
 from dgs.models.spectral.priors import square_root
 from dgs.models.spectral.regression import Regression, Solution
@@ -37,8 +38,11 @@ def fit_readings(
         sensors = Sensors(blocks, model, readings.rows)
         fitted = sensors.fit(readings.values)
         cleaned, outliers = _find_outliers(sensors, fitted, readings.ids, readings.names)
-    _warn(model, cleaned, outliers, readings.names, drop_outliers)
-    return sensors.estimator(cleaned if drop_outliers else fitted, readings.names, outliers)
+        used = cleaned if drop_outliers else fitted
+        _warn_of_missing_results(model, used, readings.names)
+        _warn_of_outliers(outliers, drop_outliers)
+        _warn_of_poor_fit(blocks, sensors, cleaned, readings)
+    return sensors.estimator(used, readings.names, outliers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +53,12 @@ class _Fit:
     solution: Solution
     dof: np.ndarray  # degrees of freedom: the readings less the offset
 
+    @property
+    def constant(self) -> np.ndarray:
+        """Which signals have readings that are all equal, but for rounding."""
+        highest, lowest = np.fmax.reduce(self.values), np.fmin.reduce(self.values)
+        return highest - lowest <= 1e-14 * np.abs(highest)
+
 
 class Sensors:
     """The model at the nodes that have readings."""
@@ -56,12 +66,12 @@ class Sensors:
     def __init__(self, blocks: Blocks, model: SpectralParameters, rows: np.ndarray) -> None:
         """`rows` ascend."""
         self.model, self.rows, self.prior_factor = model, rows, square_root(model.prior)
-        u, self.residual_variance, self.mean = blocks.at_rows(_at_sensors, rows, model)
+        u, self.residual_variance, self.noise, self.mean = blocks.at_rows(_at_sensors, rows, model)
         self.unpenalised = int(model.standardised)
-        features = features_of(model, u, self.prior_factor)
+        self.features = features_of(model, u, self.prior_factor)
         multipliers = _MULTIPLIERS if self.unpenalised else (1.0,)
         self.regressions = {
-            multiplier: Regression.of(features, multiplier * self.residual_variance, self.unpenalised)
+            multiplier: Regression.of(self.features, multiplier * self.residual_variance, self.unpenalised)
             for multiplier in multipliers
         }
 
@@ -87,7 +97,7 @@ class Sensors:
         if self.unpenalised:
             offsets = np.where(fitted.dof < 0, np.nan, offsets + coefficients[-1])
             # The scale is itself estimated. Student's t widens ±1.96 standard deviations to a 95% interval again.
-            dof = np.where(fitted.dof > 0, fitted.dof, np.nan)
+            dof = np.where(fitted.constant, np.nan, fitted.dof)
             scales = fitted.solution.chi_squared / dof * (stdtrit(dof, 0.975) / ndtri(0.975)) ** 2
         coefficients = self.prior_factor @ coefficients[: self.prior_factor.shape[1]]
         regressions = {multiplier: self.regressions[multiplier] for multiplier in np.unique(fitted.multipliers)}
@@ -96,7 +106,8 @@ class Sensors:
 
 
 def _at_sensors(block: Block, indices: np.ndarray, model: SpectralParameters) -> tuple[np.ndarray, ...]:
-    return block.u[indices], model.residual_variance(block)[indices], model.mean_at(block)[indices]
+    columns = block.u, model.residual_variance(block), model.noise_at(block), model.mean_at(block)
+    return tuple(column[indices] for column in columns)
 
 
 def _penalised_loss(solution: Solution, dof: np.ndarray, multiplier: float) -> np.ndarray:
@@ -160,36 +171,80 @@ def _refit(sensors: Sensors, fitted: _Fit, flagged: np.ndarray) -> _Fit:
     return _Fit(**{name: merged(fitted, name, part) for name in vars(part) if name != "solution"}, solution=solution)
 
 
-def _warn(model: SpectralParameters, fitted: _Fit, outliers: list[Outlier], names: list[str], dropped: bool) -> None:
-    def signals(mask: np.ndarray) -> str:
-        return format_list([names[signal] for signal in np.flatnonzero(mask)])
+def _named(names: list[str], mask: np.ndarray) -> str:
+    return format_list([names[signal] for signal in np.flatnonzero(mask)])
 
+
+def _warn_of_missing_results(model: SpectralParameters, fitted: _Fit, names: list[str]) -> None:
     smooth = model.standardised
     if (empty := np.isnan(fitted.values).all(axis=0)).any():
-        warn(f"There is no reading of {signals(empty)}: the result is {'empty' if smooth else 'the prior mean'}.")
+        warn(f"There is no reading of {_named(names, empty)}: the result is {'empty' if smooth else 'the prior mean'}.")
     if smooth and (single := fitted.dof == 0).any():
-        warn(f"One reading of {signals(single)} gives its mean, but no standard deviation. Measure more nodes.")
-    if outliers:
-        worst, nodes = outliers[0], [node for node, _ in Counter(outlier.node for outlier in outliers).most_common()]
+        warn(f"One reading of {_named(names, single)} gives its mean, but no standard deviation. Measure more nodes.")
+    if smooth and (constant := fitted.constant & (fitted.dof > 0)).any():
         warn(
-            f"The other readings contradict {len(outliers):,} {'readings' if outliers[1:] else 'reading'} at"
-            f" {'nodes' if nodes[1:] else 'node'} {format_list(nodes)}. The worst is {worst.reading:.4g}"
-            f" for {worst.signal} at node {worst.node}, where they suggest {worst.expected:.4g}."
-            + (" They were dropped." if dropped else " Check the sensors, or give `drop_outliers`.")
+            f"The readings of {_named(names, constant)} are all equal, which does not show how far other nodes may"
+            " differ, so there is no standard deviation. Measure more nodes, or learn the model from `history`."
         )
-    dof = np.maximum(fitted.dof, 1)
-    # A calibration below 1 narrows the intervals at other nodes. It does not say that signals themselves vary less.
-    chi_squared = fitted.solution.chi_squared * min(model.diagnostics.get("calibration", 1), 1)
-    if smooth:
+
+
+def _warn_of_outliers(outliers: list[Outlier], dropped: bool) -> None:
+    if not outliers:
+        return
+    worst, nodes = outliers[0], [node for node, _ in Counter(outlier.node for outlier in outliers).most_common()]
+    warn(
+        f"The other readings contradict {len(outliers):,} {'readings' if outliers[1:] else 'reading'} at"
+        f" {'nodes' if nodes[1:] else 'node'} {format_list(nodes)}. The worst is {worst.reading:.4g}"
+        f" for {worst.signal} at node {worst.node}, where they suggest {worst.expected:.4g}."
+        + (" They were dropped." if dropped else " Check the sensors, or give `drop_outliers`.")
+    )
+
+
+def _warn_of_poor_fit(blocks: Blocks, sensors: Sensors, fitted: _Fit, readings: Readings) -> None:
+    """`fitted` is without the outliers."""
+    model, names, dof = sensors.model, readings.names, np.maximum(fitted.dof, 1)
+    if model.standardised:
         if (rough := (fitted.multipliers > 1) & (dof >= 20)).mean() > 0.5:
             warn(
-                f"The readings of {signals(rough)} are hardly smooth on this graph, so the result is little better than"
-                " their mean. Check the edges and `weights`, or learn the model from `history`."
+                f"The readings of {_named(names, rough)} are hardly smooth on this graph, so the result is little"
+                " better than their mean. Check the edges and `weights`, or learn the model from `history`."
             )
-    elif (unfit := chi_squared > np.maximum(chdtri(dof, 1e-4), 3 * dof)).mean() > 0.25:
+        return
+    # A calibration below 1 narrows the intervals at other nodes. It does not say that signals themselves vary less.
+    calibration = min(model.diagnostics.get("calibration", 1), 1)
+    chi_squared = fitted.solution.chi_squared * calibration
+    noise = 0.0 if model.bandlimited else _likely_noise(blocks, sensors, fitted.values, calibration)
+    if noise:  # then the outliers were part of it
+        noise = max(noise, _likely_noise(blocks, sensors, readings.values, calibration))
+    if model.bandlimited:
+        way_out = "or raise `noise_variance` or `k`, or use the default model"
+    else:
+        way_out = f"renew `history`, or give the sensors' `noise_variance`{f' (about {noise:.1g})' if noise else ''}"
+    if (unfit := chi_squared > np.maximum(chdtri(dof, 1e-4), 3 * dof)).mean() > 0.25:
         factor = np.sqrt(np.median((chi_squared / dof)[unfit]))
-        way_out = "raise `noise_variance` or `k`, or use the default model" if model.bandlimited else "renew `history`"
         warn(
-            f"The readings of {signals(unfit)} do not fit the model: they stray {factor:.3g} times as far as it"
-            f" expects, so the standard deviations are too small. Check their units, or {way_out}."
+            f"The readings of {_named(names, unfit)} do not fit the model: they stray {factor:.3g} times as far as it"
+            f" expects, so the standard deviations are too small. Check their units, {way_out}."
         )
+    elif noise:
+        warn(
+            "The readings do not fit the model: they are noisier than its history, which may come from a simulator, so"
+            f" the standard deviations are too small. Give the sensors' `noise_variance` (about {noise:.1g})."
+        )
+
+
+def _likely_noise(blocks: Blocks, sensors: Sensors, values: np.ndarray, calibration: float) -> float:
+    """The readings' noise variance, if they show so much more than the model's that the squared error doubles; or 0."""
+    regression = sensors.regressions[1.0]
+    factor = sensors.prior_factor @ regression.inverse
+    gain = factor @ regression.q[: len(sensors.rows)].T / regression.deviation
+    if not gain.any():
+        return 0.0
+    doubling = (np.vdot(factor, factor) + sum(blocks.map(_total_nugget, sensors.model))) / np.vdot(gain, gain)
+    values = (values - sensors.mean[:, None]) * np.sqrt(calibration)
+    excess = excess_noise(sensors.features, sensors.residual_variance, values, doubling * calibration) / calibration
+    return excess + float(np.median(sensors.noise)) if excess else 0.0
+
+
+def _total_nugget(block: Block, model: SpectralParameters) -> float:
+    return float(model.nugget_at(block).sum())

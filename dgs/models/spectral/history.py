@@ -75,6 +75,8 @@ def learn_model(
     prior[:k, :k] += np.diag(shrinkage.graph_variances(smooth, statistics)) + statistics.imputation_covariance
     noise_given = settings.noise is not None or settings.noise_variance is not None
     noise = settings.noise_variance or NOISE_VARIANCE
+    if noise_given and sum(blocks.map(_count_noisier, noise)) > blocks.nodes / 2:
+        calibration = max(calibration, 1.0)  # a lower one holds only for readings as exact as the history's
     parameters = _FitParameters(times, rank, smooth, seed, shrinkage)
     blocks.map(_set_columns, parameters, calibration, noise if noise_given else None)
     diagnostics: dict[str, Any] = {"snapshots": len(times), "learned_vectors": len(prior) - k}
@@ -160,6 +162,11 @@ def _append_columns(block: Block, features: _Features, inside: np.ndarray, trans
 def _reorthogonalise(block: Block, transform: np.ndarray) -> None:
     for rows in chunks(len(block), 64):
         block.u[rows, len(transform) - transform.shape[1] :] = block.u[rows] @ transform
+
+
+def _count_noisier(block: Block, noise: float) -> int:
+    """The nodes whose given noise is more than the history shows."""
+    return int(np.count_nonzero(block.columns.get(NOISE, noise) > block.state[_Moments].residual_variance))
 
 
 def _set_columns(block: Block, parameters: _FitParameters, calibration: float, noise: float | None) -> None:

@@ -94,7 +94,9 @@ class SpectralModel(SpectralParameters):
     def with_noise_variance(self, variance: float) -> "SpectralModel":
         """This model with the same noise at every node, whatever noise was given or learned."""
         _check_variance("noise_variance", variance)
-        return replace(self, noise=variance, uniform_noise=True)
+        # A calibration below 1 holds only for readings as exact as the history's. Noisier ones lean on the prior more.
+        prior = self.prior / min(self.diagnostics.get("calibration", 1), 1)
+        return replace(self, prior=prior, noise=variance, uniform_noise=True)
 
     def condition(self, blocks: Blocks, rows: np.ndarray) -> SpectralPosterior:
         u, noise = blocks.at_rows(_design_rows, rows, self)

@@ -108,7 +108,7 @@ class Design:
 
     def pack(self) -> None:
         """Add the candidates that rule out the fewest others, whatever their gain: for a tight spacing."""
-        conflicts = np.array([self._near(index) for index in range(len(self.pool))])
+        conflicts = self.problem.spacing.conflicts(self.pool.rows)
         while self.deficit and len(allowed := np.flatnonzero(self.feasible())):
             self._add(int(allowed[conflicts[np.ix_(allowed, allowed)].sum(axis=1).argmin()]))
         self.refresh()
@@ -188,4 +188,4 @@ class Design:
     def _near(self, index: int) -> int | np.ndarray:
         if self.problem.spacing.hops == 1:
             return index
-        return np.isin(self.pool.rows, self.problem.spacing.near(self.pool.rows[index]), assume_unique=True)
+        return self.problem.spacing.near_among(self.pool.rows[index], self.pool.rows)
