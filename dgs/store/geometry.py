@@ -114,6 +114,6 @@ def shapely() -> ModuleType:
 def _simple(column: pa.ChunkedArray) -> pa.Array:
     if pa.types.is_floating(column.type):
         return pa.array(column.to_numpy(), from_pandas=True)
-    if pa.types.is_integer(column.type) or pa.types.is_boolean(column.type) or pa.types.is_large_string(column.type):
+    if pa.types.is_integer(column.type) or column.type in (pa.bool_(), pa.string(), pa.large_string()):
         return column
     return pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.string())

@@ -104,6 +104,12 @@ def test_a_failure_half_way_leaves_nothing(streets, suffix, monkeypatch):
     assert tree() == before
 
 
+def test_a_run_made_from_another_keeps_its_geometry(streets):
+    dgs.sample(streets, 3, output="again")
+    dgs.open_run("again").report(output="picks.gpkg")
+    assert_in_place(read("picks.gpkg"), ".gpkg")
+
+
 def test_too_many_columns_for_a_geopackage(streets):
     with pytest.raises(dgs.InputError, match="long layout"):
         dgs.reconstruct(streets, np.ones((2, 2000)), output="wide.gpkg")

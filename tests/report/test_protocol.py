@@ -66,6 +66,13 @@ def test_the_page_costs_six_solves():
         _ = report.spectrum
 
 
+@pytest.mark.parametrize("fraction, weak", [(0.4, True), (0.9, False)])
+def test_a_bound_that_is_drawn_may_still_be_called_weak(fraction, weak):
+    mse = report_of(DenseField())[1]
+    errors = report_of(DenseField(), mse_lower_bound=fraction * mse[-1])[0].errors
+    assert ("bound is weak:" in errors.caption) == weak and "lower bound" in texts(errors)
+
+
 def test_weighted_errors_are_not_compared_with_unweighted_ones():
     report, mse = report_of(model := DenseField(), importance="importance.csv")
     assert report._quality.picked == pytest.approx({size: mse[size] for size in (2, 8, 32)})

@@ -59,7 +59,7 @@ class Explorer {
     if (name === "signal") layer = this.snapshot;
     if (name === "error") layer = {...error, title: `Expected error with all picks ${error.units && `(${error.units})`}`};
     const thinned = this.view.draw(layer, this.picks.subarray(0, first), this.chosen);
-    byId("thinned").textContent = thinned ? `This view is too crowded to draw everything: zoom in for more.` : "";
+    byId("thinned").textContent = thinned ? "This view is too crowded to draw everything: zoom in for more." : "";
     byId("snapshots").hidden = name !== "signal" || signal.names.length < 2;
     if (name === "signal") {
       byId("snapshot-name").textContent = `Snapshot ${thousands(layer.index + 1)} of ${thousands(signal.names.length)}: ${layer.title}`;
@@ -67,7 +67,7 @@ class Explorer {
     if (this.picks.length) {
       const left = formatNumber(100 * (first ? this.data.picks.left[first - 1] : 1), 3);
       byId("first-count").textContent = `First ${thousands(first)} of ${thousands(this.picks.length)} picks: `
-        + `${left}% of the ${this.data.picks.inBand ? "in-band " : ""}error left`;
+        + `${left}% of ${this.data.picks.inBand ? "in-band" : "the"} error left`;
     }
     byId("plain-key").hidden = layer !== null && !layer.values.some(Number.isNaN);
     byId("plain-key").firstChild.style.background = layer ? PALE : GREY;

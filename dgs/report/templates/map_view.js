@@ -197,8 +197,10 @@ class MapView {
   // `layer` has `values` and a `scale`, or is null. `picks` are nodes by rank, and -1 for one that is not on the map.
   // Returns whether less is drawn than the map holds of this view.
   draw(layer, picks, chosen) {
-    const {shapes, box} = this, visible = shapes.within(box);
-    const spacing = this.spacing(visible), palette = [layer ? PALE : GREY, ...(layer?.scale.palette ?? [])];
+    const {shapes, box} = this, visible = shapes.within(box), ranks = [];
+    picks.forEach((node, rank) => node >= 0 && shapes.overlaps(node, box) && ranks.push(rank));
+    const marked = ranks.map(rank => picks[rank]), crowded = marked.length > MAX_DOTS / 3;
+    const spacing = this.spacing(visible), palette = [layer || crowded ? PALE : GREY, ...(layer?.scale.palette ?? [])];
     const level = node => layer ? colourLevel(layer.values[node], layer.scale) : 0;
     const lines = visible.length > MAX_LINES ? [] : visible.filter(node => shapes.isLine(node));
     const dots = lines.length ? visible.filter(node => !shapes.isLine(node)) : visible, dense = dots.length > MAX_DOTS;
@@ -206,16 +208,13 @@ class MapView {
     const widths = palette.map((_, index) => layer && index ? width * (1 + index / palette.length) : 0.8 * width);
     this.shift = (spacing < 6 ? 0.5 : width + 0.5) * this.unit;
 
-    const ranks = [];
-    picks.forEach((node, rank) => node >= 0 && shapes.overlaps(node, box) && ranks.push(rank));
-    const marked = ranks.map(rank => picks[rank]), crowded = marked.length > MAX_DOTS / 3;
     const paths = palette.map((colour, index) => ({colour, width: widths[index], nodes: []}));
     for (const node of lines) paths[level(node)].nodes.push(node);
     if (!layer && lines.length) paths.push({colour: BLUE, width: width + 2, nodes: marked});
     this.drawLines("lines", paths);
     this.drawDots("dots", dense ? [] : dots, {size: () => size, fill: node => palette[level(node)]});
     this.drawImage([
-      {nodes: dense ? dots : [], side: layer ? 1.5 * spacing : 1, colour: node => palette[level(node)]},
+      {nodes: dense ? dots : [], side: layer || crowded ? 1.8 * spacing : 1, colour: node => palette[level(node)]},
       {nodes: crowded && !layer ? marked : [], side: 1.5, colour: () => BLUE},
     ]);
     this.drawPicks(crowded ? [] : marked, ranks, layer ? size : null);
