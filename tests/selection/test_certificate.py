@@ -83,3 +83,12 @@ def test_a_bound_above_the_picks_own_error_is_an_internal_error(monkeypatch, exc
 
 def _squared_singular_values(rows):
     return np.pad(np.linalg.svd(rows, compute_uv=False) ** 2, (0, max(rows.shape[1] - len(rows), 0)))
+
+
+def test_where_passes_are_costly_a_small_gap_is_not_refined(monkeypatch):
+    """The towns again, with 15 picks: the relaxation is 4% below the optimum."""
+    problem = prepared(np.kron(np.eye(6), np.full((10, 1), 10**-0.5)), prior_variance=100)
+    optimum, relaxed = 3 / 20.01 + 3 / 30.01, 6 / 25.01
+    refined = select(*problem, SelectionSettings(15)).lower_bound
+    monkeypatch.setattr("dgs.selection.spectral.certificate._COSTLY_PASS", 0)
+    assert optimum / 1.06 < select(*problem, SelectionSettings(15)).lower_bound <= relaxed < refined <= optimum

@@ -17,7 +17,8 @@ from dgs.selection.spectral.screening import pool_size, screen
 
 _PASSES = 3
 _CLOSE, _ROUGH = 0.005, 0.08  # how near the bound must come to the relaxed error, at best and at worst
-_LEAST_GAP_FOR_SPLITS = 0.015  # the least gap between the picks and the relaxation
+_SMALL_GAP = 0.015  # between the picks and the bound, below which refining stops
+_COSTLY_PASS, _SMALL_GAP_IF_COSTLY = 2e9, 0.05  # where a pass over U takes more multiplications, it stops sooner
 _RATES = (0.025, 0.01, 0.003)  # one for each round of dual ascent
 _STEPS = (8, 50)  # the least and the most in a round
 _SPLITTING_WORK = 2e10  # multiplications for a round
@@ -38,7 +39,7 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
         pool, weights, relaxed, found = relaxation.widen(pool, weights, size)
         bound = max(bound, found)
         gap = posterior.mse - max(relaxed, bound)
-        steps = _splitting_steps(pool, len(free)) if gap > _LEAST_GAP_FOR_SPLITS * bound else 0
+        steps = _splitting_steps(pool, len(free)) if gap > _small_gap(problem) * bound else 0
         # Splits need only a rough start, and so does a gap that no relaxation can close.
         if relaxed - bound < (_ROUGH * bound if steps else np.clip(gap / 4, _CLOSE * bound, _ROUGH * bound)):
             break
@@ -46,6 +47,11 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
         ascent = DualAscent(relaxation, pool, weights)
         bound = max(bound, _split_bound(problem, m, ascent, (first + pool).distinct(), steps, posterior.mse))
     return bound
+
+
+def _small_gap(problem: Problem) -> float:
+    costly = problem.blocks.nodes * problem.required.u.shape[1] ** 2 > _COSTLY_PASS
+    return _SMALL_GAP_IF_COSTLY if costly else _SMALL_GAP
 
 
 def _splitting_steps(pool: Candidates, picks: int) -> int:
@@ -63,7 +69,7 @@ def _split_bound(problem: Problem, m: int, ascent: DualAscent, pool: Candidates,
         bound = max(
             bound, splits.constant - ascent.relaxation.linear_maximum(pool, splits.coefficients(pool.u, pool.noise))
         )
-        if mse - bound < _LEAST_GAP_FOR_SPLITS * bound:
+        if mse - bound < _small_gap(problem) * bound:
             break
     return bound
 
