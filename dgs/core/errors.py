@@ -22,7 +22,7 @@ class RunError(DgsError, RuntimeError):
 
 
 class ConvergenceError(RunError):
-    """The eigensolver did not reach the tolerance."""
+    """An iterative solver did not reach the tolerance."""
 
 
 class DgsWarning(UserWarning):

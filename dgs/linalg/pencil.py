@@ -25,7 +25,7 @@ from dgs.parallel.partition import RowPartition
 
 @dataclass(eq=False)
 class Pencil:
-    """A member's rows of a pencil. Making one is a collective."""
+    """One process's rows of a pencil. Making one is a collective."""
 
     comm: Communicator
     partition: RowPartition
@@ -58,12 +58,12 @@ class Pencil:
         return cls(comm, partition, stack_rows(weights, partition.rows), degrees, mass, components)
 
     def partition_of(self, counts: list[int]) -> RowPartition:
-        """Collective: the layout of a level that keeps `counts` rows of the member's blocks."""
-        return RowPartition(np.cumsum([0, *(count for share in self.comm.allgather(counts) for count in share)]))
+        """Collective: the partition of a level that keeps `counts` rows of the local blocks."""
+        return RowPartition(np.cumsum([0, *(count for own in self.comm.allgather(counts) for count in own)]))
 
     def sum_over_blocks(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Collective: the sum of `each_block` over all blocks, in block order."""
-        return sum(part for share in self.comm.allgather(self.each_block(function, *arguments)) for part in share)
+        return self.comm.allreduce_blocks(self.each_block(function, *arguments))
 
     def global_max(self, values: np.ndarray) -> float:
         """Collective: the maximum over all rows."""
@@ -83,12 +83,12 @@ class Pencil:
 def _each_block(
     comm: Communicator, spans: list[tuple[int, int]], function: Callable[..., Any], *arguments: Any
 ) -> list[Any]:
-    """`function(start, stop, *arguments)` for the member's blocks, on its threads."""
+    """`function(start, stop, *arguments)` for the local blocks, on the threads of the process."""
     return comm.map(lambda span: function(*span, *arguments), spans)
 
 
 def join(parts: list[np.ndarray], dtype: Any = np.float64) -> np.ndarray:
-    """The blocks' values as one array; a member may hold no block."""
+    """The blocks' values as one array; a process may hold no block."""
     return np.concatenate(parts, dtype=dtype) if parts else np.empty(0, dtype)
 
 

@@ -17,7 +17,7 @@ from numba.extending import models, overload, register_model
 
 from dgs.linalg.alignment import CACHE_LINE, LANES
 
-_SWEEP_WIDTHS = (80, 40, 16, LANES)  # columns that one sweep over a sparse row keeps in registers
+_TILE_WIDTHS = (80, 40, 16, LANES)  # columns that one pass over a sparse row keeps in registers
 _REGISTER_LANES = 16
 _LOOK_AHEAD = 24  # sparse entries between a prefetch and its use
 _INT32 = ir.IntType(32)
@@ -115,14 +115,14 @@ def prefetch(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def sparse_row_product(
-    _: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any, heading: Any
+    _: Any, total: Any, row: Any, x: Any, indices: Any, weights: Any, start: Any, stop: Any, direction: Any
 ) -> Any:
     """`total[row] = weights[start:stop] @ x[indices[start:stop]]`: one row of a sparse product.
 
-    `heading` is 1 if the caller walks up the rows and -1 if down, for prefetching.
+    `direction` is 1 if the caller walks up the rows and -1 if down, for prefetching.
     """
 
-    def sweep(call: _Call, column: Any, count: int) -> None:
+    def tile(call: _Call, column: Any, count: int) -> None:
         builder = call.builder
         last = builder.sub(call.array(3).nitems, cgutils.intp_t(1))
         # One sum for each register: LLVM would take a wider vector of odd length apart into scalars.
@@ -151,15 +151,39 @@ def sparse_row_product(
         call = _Call(*arguments)
         builder, done = call.builder, cgutils.intp_t(0)
         width = builder.extract_value(call.array(2).shape, 1)
-        for count in _SWEEP_WIDTHS:
+        for count in _TILE_WIDTHS:
             step = cgutils.intp_t(count)
-            sweeps = builder.udiv(builder.sub(width, done), step)
-            with cgutils.for_range(builder, sweeps) as loop:
-                sweep(call, builder.add(done, builder.mul(loop.index, step)), count)
-            done = builder.add(done, builder.mul(sweeps, step))
+            tiles = builder.udiv(builder.sub(width, done), step)
+            with cgutils.for_range(builder, tiles) as loop:
+                tile(call, builder.add(done, builder.mul(loop.index, step)), count)
+            done = builder.add(done, builder.mul(tiles, step))
 
-    signature = types.void(total, row, x, indices, weights, start, stop, heading)
+    signature = types.void(total, row, x, indices, weights, start, stop, direction)
     return (signature, generate) if all(array.layout == "C" for array in (total, x, indices, weights)) else None
+
+
+@intrinsic
+def laplacian_row(_: Any, x: Any, row: Any, column: Any, indices: Any, weights: Any, start: Any, stop: Any) -> Any:
+    """`weights[start:stop] @ (x[row] - x[indices[start:stop]])` in `LANES` columns.
+
+    As it sums differences, constants give exactly zero in single precision too.
+    """
+    lanes = _Lanes(x.dtype)
+
+    def generate(*arguments: Any) -> Any:
+        call = _Call(*arguments)
+        builder, total = call.builder, cgutils.alloca_once_value(call.builder, lanes.llvm(None))
+        centre = builder.load(call.address(0, call.index(1), call.index(2)), align=4)
+        with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
+            neighbour = call.context.cast(builder, call.element(3, loop.index), indices.dtype, types.intp)
+            difference = builder.fsub(centre, builder.load(call.address(0, neighbour, call.index(2)), align=4))
+            weight = call.convert(call.element(4, loop.index), weights.dtype, lanes)
+            term = builder.fmul(weight, difference, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        return builder.load(total)
+
+    signature = lanes(x, row, column, indices, weights, start, stop)
+    return (signature, generate) if all(array.layout == "C" for array in (x, indices, weights)) else None
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
@@ -183,3 +207,4 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

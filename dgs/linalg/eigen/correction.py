@@ -11,8 +11,8 @@ import numpy as np
 from dgs.core.compile import kernel
 from dgs.linalg.alignment import LANES, aligned_zeros
 from dgs.linalg.eigen.chebyshev import chebyshev_steps
+from dgs.linalg.eigen.cycle import ShiftedCycle
 from dgs.linalg.eigen.subspace import Subspace
-from dgs.linalg.multigrid.cycle import VCycle
 from dgs.linalg.simd import load, sparse_row_product, store
 
 _HIGHEST = 1.05  # a V-cycle's preconditioned spectrum ends at 1, but for shifts and rounding
@@ -28,7 +28,7 @@ class Corrector:
     term M X diag(σ) Xᵀ M, whose σ move them above the shift.
     """
 
-    def __init__(self, cycle: VCycle, space: Subspace) -> None:
+    def __init__(self, cycle: ShiftedCycle, space: Subspace) -> None:
         self._cycle, self._pencil, self.values = cycle, space.pencil, space.values
         width = cycle.rhs.shape[1]
         self._update = aligned_zeros(len(space.x), width, space.dtype)

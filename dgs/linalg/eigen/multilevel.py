@@ -16,12 +16,12 @@ from dgs.linalg.eigen.checkpoint import Checkpoints, Vectors
 from dgs.linalg.eigen.coarsest import CoarsestLevel
 from dgs.linalg.eigen.convergence import SolverResult, Stagnation, StoppingCriterion, UnsuitedSolver
 from dgs.linalg.eigen.correction import Corrector
+from dgs.linalg.eigen.cycle import ShiftedCycle
 from dgs.linalg.eigen.elimination import eliminate
 from dgs.linalg.eigen.memory import block_size, panel_width
 from dgs.linalg.eigen.missed import MissedEigenvalueTest
 from dgs.linalg.eigen.subspace import Subspace, working_precision
 from dgs.linalg.eigen.substitution import Substitution
-from dgs.linalg.multigrid.cycle import VCycle
 from dgs.linalg.multigrid.galerkin import Coarsening, coarsen
 from dgs.linalg.pencil import Pencil
 from dgs.parallel.machine import release_freed_memory
@@ -67,7 +67,7 @@ def _solve(
     steps = _hierarchy(top, *sizes)
     coarsest = CoarsestLevel(steps[-1].coarse if steps else top, columns)
     dtype = working_precision(pencil, top, coarsest.values[criterion.k - 1])
-    cycle = VCycle(top, steps, coarsest, panel_width(pencil.partition.rows, columns), dtype)
+    cycle = ShiftedCycle(top, steps, coarsest, panel_width(pencil.partition.rows, columns), dtype)
     del steps
     release_freed_memory()
 
@@ -110,7 +110,7 @@ def _solve(
 def _solve_top(
     space: Subspace,
     refiner: "_Refiner",
-    cycle: VCycle,
+    cycle: ShiftedCycle,
     coarse_values: np.ndarray,
     criterion: StoppingCriterion,
     last_resort: bool,
@@ -125,7 +125,7 @@ def _solve_top(
     return residuals
 
 
-def _fill_with_coarse_modes(space: Subspace, cycle: VCycle, column: int, mode: int) -> None:
+def _fill_with_coarse_modes(space: Subspace, cycle: ShiftedCycle, column: int, mode: int) -> None:
     """Overwrite X from `column` on, with the coarsest level's eigenvectors from number `mode` on."""
 
     def copy(start: int, stop: int, modes: np.ndarray, target: np.ndarray) -> None:
@@ -153,7 +153,7 @@ def _mean_degree(pencil: Pencil) -> float:
 
 
 def _enrich(
-    space: Subspace, refiner: "_Refiner", cycle: VCycle, coarse_values: np.ndarray, criterion: StoppingCriterion
+    space: Subspace, refiner: "_Refiner", cycle: ShiftedCycle, coarse_values: np.ndarray, criterion: StoppingCriterion
 ) -> bool:
     """Enrich X with further coarse modes, and say whether any were tried.
 
@@ -205,7 +205,7 @@ def _hierarchy(top: Pencil, forced_count: int, smallest: int) -> list[Coarsening
 
 
 class _Refiner:
-    def __init__(self, cycle: VCycle, top: Subspace, checkpoints: Checkpoints) -> None:
+    def __init__(self, cycle: ShiftedCycle, top: Subspace, checkpoints: Checkpoints) -> None:
         self._top, self._checkpoints = top, checkpoints
         self._resumed_history: list[float] = []
         self._cycle_multiplier = 1.0  # grows when corrections achieve less than they should

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
-from dgs.linalg.multigrid.interpolation import choose_coarse, interpolation
+from dgs.linalg.multigrid.interpolation import interpolation, split
 from dgs.linalg.pencil import Pencil, join
 from dgs.parallel.halo import Halo, shuffle, stack_rows
 from dgs.parallel.partition import RowPartition
@@ -17,25 +17,45 @@ _MIN_BLOCK_ROWS = 1024
 @dataclass(frozen=True, eq=False)
 class Coarsening:
     coarse: Pencil
-    interpolation: csr_array  # the member's fine rows of P
+    interpolation: csr_array  # the local fine rows of P
     restriction: csr_array  # its coarse rows of Pᵀ
 
 
-def coarsen(fine: Pencil, protected: int) -> Coarsening:
-    """Collective."""
-    comm = fine.comm
-    stays = choose_coarse(fine, protected)
-    unmerged = fine.partition_of(fine.each_block(lambda start, stop: int(stays[start:stop].sum())))
-    numbers, partition = unmerged.rows_of(comm), _merge_small_blocks(unmerged.starts)
-    with_ghosts = interpolation(fine, stays, numbers, partition.rows)
-    own = with_ghosts[: fine.halo.owned]
+def coarsen(fine: Pencil, forced: int = 0, *, lumped_mass: bool = False) -> Coarsening:
+    """Collective. A `lumped_mass` keeps only the row sums of PᵀMP, which is all that a linear solve needs."""
+    is_c_point = split(fine, forced)
+    unmerged = fine.partition_of(fine.each_block(lambda start, stop: int(is_c_point[start:stop].sum())))
+    prolongation = interpolation(fine, is_c_point, unmerged.rows_of(fine.comm), unmerged.rows)
+    return _coarsening(fine, unmerged, np.flatnonzero(is_c_point), prolongation, lumped_mass)
 
+
+def aggregate(fine: Pencil) -> Coarsening:
+    """Collective: plain aggregation, with one coarse node for the nodes of each component in each block."""
+    components = fine.components
+    assert components is not None
+    found = fine.each_block(lambda start, stop: np.unique(components[start:stop], True, True))
+    unmerged = fine.partition_of([len(labels) for labels, _, _ in found])
+    offsets = [unmerged.starts[block] for block in unmerged.blocks_of(fine.comm)]
+    columns = fine.halo.extend(join([part[2] + offset for part, offset in zip(found, offsets, strict=True)], np.int32))
+    indptr = np.arange(len(columns) + 1, dtype=np.int32)
+    prolongation = csr_array((np.ones(len(columns)), columns, indptr), (len(columns), unmerged.rows))
+    representatives = join([part[1] + start for part, (start, _) in zip(found, fine.spans, strict=True)], np.int64)
+    return _coarsening(fine, unmerged, representatives, prolongation, lumped_mass=True)
+
+
+def _coarsening(
+    fine: Pencil, unmerged: RowPartition, representatives: np.ndarray, with_ghosts: csr_array, lumped_mass: bool
+) -> Coarsening:
+    """`with_ghosts` is P for the local rows and their ghosts. Each local coarse node has a fine representative."""
+    comm = fine.comm
+    numbers, partition = unmerged.rows_of(comm), _merge_small_blocks(unmerged.starts)
+    own = with_ghosts[: fine.halo.owned]
     row_offsets, entries = partition.row_offsets(comm.size), own.tocoo()
-    rows, sources, shares = shuffle(comm, row_offsets, entries.col, entries.row + fine.first, entries.data)
-    restriction = csr_array((shares, (rows, sources)), (len(partition.rows_of(comm)), fine.partition.rows))
+    rows, sources, weights = shuffle(comm, row_offsets, entries.col, entries.row + fine.first, entries.data)
+    restriction = csr_array((weights, (rows, sources)), (len(partition.rows_of(comm)), fine.partition.rows))
     assert fine.components is not None
-    components = shuffle(comm, row_offsets, np.arange(numbers.start, numbers.stop), fine.components[stays])[1]
-    return Coarsening(_galerkin(fine, partition, with_ghosts, restriction, components), own, restriction)
+    _, components = shuffle(comm, row_offsets, np.arange(numbers.start, numbers.stop), fine.components[representatives])
+    return Coarsening(_galerkin(fine, partition, with_ghosts, restriction, components, lumped_mass), own, restriction)
 
 
 def _merge_small_blocks(starts: np.ndarray) -> RowPartition:
@@ -44,18 +64,24 @@ def _merge_small_blocks(starts: np.ndarray) -> RowPartition:
     groups = blocks
     while groups > 1 and starts[-1] < groups * _MIN_BLOCK_ROWS:
         groups = 2 * (groups // 4) or 1
-    leaders = -(-np.arange(groups + 1) * blocks // groups)
-    return RowPartition(starts[leaders[np.searchsorted(leaders, np.arange(blocks + 1))]])
+    first_blocks = -(-np.arange(groups + 1) * blocks // groups)
+    return RowPartition(starts[first_blocks[np.searchsorted(first_blocks, np.arange(blocks + 1))]])
 
 
 def _galerkin(
-    fine: Pencil, partition: RowPartition, interpolation: csr_array, restriction: csr_array, components: np.ndarray
+    fine: Pencil,
+    partition: RowPartition,
+    interpolation: csr_array,
+    restriction: csr_array,
+    components: np.ndarray,
+    lumped_mass: bool,
 ) -> Pencil:
     comm = fine.comm
     indptr, columns, weights = fine.local
     stencils = (interpolation.indptr, interpolation.indices, interpolation.data)
-    # A and M have one pattern, so they travel as the real and imaginary parts of one matrix.
-    entries, diagonal = weights.astype(complex), fine.diagonal - 1j * fine.mass
+    entries, diagonal = weights, fine.diagonal
+    if not lumped_mass:  # A and M have one pattern, so they travel as the real and imaginary parts of one matrix
+        entries, diagonal = weights.astype(complex), fine.diagonal - 1j * fine.mass
     if fine.mass_offdiagonal is not None:
         entries.imag = fine.mass_offdiagonal
         diagonal.imag += csr_array((fine.mass_offdiagonal, columns, indptr), (fine.halo.owned, fine.halo.size)).sum(
@@ -75,7 +101,8 @@ def _galerkin(
     rows = comm.map(coarse_rows, partition.spans_of(comm))
     real = [csr_array((part.data.real.copy(), part.indices, part.indptr), part.shape) for part in rows]
     coarse = Pencil.laplacian(comm, partition, real, local @ halo.extend(fine.mass), components)
-    coarse.mass_offdiagonal = join([part.data.imag for part in rows])
+    if not lumped_mass:
+        coarse.mass_offdiagonal = join([part.data.imag for part in rows])
     return coarse
 
 
@@ -101,11 +128,12 @@ def _product(
 
     Unless `first` is negative, the result's own diagonal, which begins in that column, is left out.
     """
+    dtype = (weights[:0] * right_data[:0]).dtype
     room = 1 + (right_indptr[stop] - right_indptr[start] if len(diagonal) else 0)
     for entry in range(indptr[start], indptr[stop]):
         room += right_indptr[columns[entry] + 1] - right_indptr[columns[entry]]
-    data, indices, ends = np.empty(room, np.complex128), np.empty(room, np.int32), np.zeros(stop - start + 1, np.int32)
-    sums, seen_in = np.zeros(size, np.complex128), np.full(size, -1, np.int32)
+    data, indices, ends = np.empty(room, dtype), np.empty(room, np.int32), np.zeros(stop - start + 1, np.int32)
+    sums, seen_in = np.zeros(size, dtype), np.full(size, -1, np.int32)
     used = 0
     for row in range(start, stop):
         begin = used

@@ -1,0 +1,117 @@
+"""One level of a multigrid hierarchy, in the layout and the precision in which a cycle reads it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dgs.core.compile import kernel
+from dgs.linalg.alignment import LANES
+from dgs.linalg.multigrid.galerkin import Coarsening
+from dgs.linalg.pencil import Pencil
+from dgs.linalg.simd import load, sparse_row_product, store
+from dgs.parallel.halo import Halo
+
+
+class Transfer:
+    """A restriction or a prolongation. Its methods are collectives."""
+
+    def __init__(self, matrix: csr_array, source: Pencil, target: Pencil, dtype: Any) -> None:
+        self.halo = Halo(source.comm, source.partition.row_offsets(source.comm.size), matrix.indices)
+        self._matrix = matrix.indptr, self.halo.columns, matrix.data.astype(dtype)
+        self._each_block = target.each_block
+
+    def multiply(self, source: np.ndarray, target: np.ndarray) -> None:
+        self.halo.update_ghosts(source)
+        self._each_block(_multiply, *self._matrix, source, target)
+
+    def multiply_add(self, source: np.ndarray, addend: np.ndarray, target: np.ndarray) -> None:
+        self.halo.update_ghosts(source)
+        self._each_block(_multiply_add, *self._matrix, source, addend, target)
+
+
+class Level:
+    """A pencil, and its transfers to and from the next coarser one. Making a level is a collective.
+
+    `cuts` groups each row's entries for Gauss-Seidel: earlier in the block, in other blocks, later in the block.
+    """
+
+    def __init__(self, pencil: Pencil, step: Coarsening | None, dtype: Any) -> None:
+        self.comm, self.halo, self.each_block = pencil.comm, pencil.halo, pencil.each_block
+        self.diagonal, self.mass, self.dtype = pencil.diagonal, pencil.mass, dtype
+        self.restriction = self.prolongation = None
+        if step:
+            self.restriction = Transfer(step.restriction, pencil, step.coarse, dtype)
+            self.prolongation = Transfer(step.interpolation, step.coarse, pencil, dtype)
+        indptr, columns, weights = pencil.local
+        cuts, self.pivots = np.empty((pencil.halo.owned, 4), np.int32), np.empty(pencil.halo.owned)
+        self.entries = cuts, np.empty_like(columns), np.empty(len(weights), dtype)
+        self.each_block(_group_entries, indptr, columns, weights, *self.entries, self.diagonal, self.pivots)
+
+
+def vector_rows(levels: list[Level]) -> list[int]:
+    """The rows of a vector on each level, with room for the ghosts of whichever matrix reads it."""
+    rows = [level.halo.size for level in levels]
+    for depth, level in enumerate(levels):
+        if level.restriction and level.prolongation:
+            rows[depth] = max(rows[depth], level.restriction.halo.size)
+            rows[depth + 1] = max(rows[depth + 1], level.prolongation.halo.size)
+    return rows
+
+
+@kernel
+def _group_entries(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    cuts: np.ndarray,
+    grouped_columns: np.ndarray,
+    grouped_weights: np.ndarray,
+    diagonal: np.ndarray,
+    pivots: np.ndarray,
+) -> None:
+    next_slot = np.empty(3, np.int32)
+    for row in range(start, stop):
+        earlier = later = 0
+        for column in columns[indptr[row] : indptr[row + 1]]:
+            earlier += (start <= column) & (column < row)
+            later += (row < column) & (column < stop)
+        cuts[row, 0], cuts[row, 1] = indptr[row], indptr[row] + earlier
+        cuts[row, 2], cuts[row, 3] = indptr[row + 1] - later, indptr[row + 1]
+        next_slot[0], next_slot[1], next_slot[2] = cuts[row, 0], cuts[row, 1], cuts[row, 2]
+        for entry in range(indptr[row], indptr[row + 1]):
+            group = 2 * (columns[entry] > row) if start <= columns[entry] < stop else 1
+            grouped_columns[next_slot[group]], grouped_weights[next_slot[group]] = columns[entry], weights[entry]
+            next_slot[group] += 1
+        # Between blocks the smoother is Jacobi, which needs damping where two nodes are coupled mostly to each other.
+        pivots[row] = diagonal[row]
+        for entry in range(cuts[row, 1], cuts[row, 2]):
+            pivots[row] += abs(grouped_weights[entry]) / 2
+
+
+@kernel
+def _multiply(
+    start: int, stop: int, indptr: np.ndarray, columns: np.ndarray, weights: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> None:
+    for row in range(start, stop):
+        sparse_row_product(y, row, x, columns, weights, indptr[row], indptr[row + 1], 1)
+
+
+@kernel
+def _multiply_add(
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    source: np.ndarray,
+    addend: np.ndarray,
+    target: np.ndarray,
+) -> None:
+    total = np.empty((1, source.shape[1]), source.dtype)
+    for row in range(start, stop):
+        sparse_row_product(total, 0, source, columns, weights, indptr[row], indptr[row + 1], 1)
+        for at in range(0, source.shape[1], LANES):
+            store(target, row, at, load(addend, row, at) + load(total, 0, at))
