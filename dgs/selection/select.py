@@ -1,5 +1,6 @@
 """The entry to selection: resolve the constraints, and hand them to the model's own methods."""
 
+from dgs.models.gmrf.model import GmrfModel
 from dgs.models.protocol import Model
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
@@ -16,6 +17,10 @@ def select(
     match model:
         case SpectralModel():
             picks = select_spectral(feasible, model)
+        case GmrfModel():
+            from dgs.selection.gmrf.select import select_gmrf
+
+            picks = select_gmrf(feasible, model)
         case _:
             raise TypeError(f"no selection method knows {type(model).__name__}")
     feasible.release()

@@ -5,7 +5,6 @@ There each signal's offset, scale and residual variance are fitted by restricted
 Weisberg, "Residuals and Influence in Regression" (1982).
 """
 
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ import pyarrow as pa
 from scipy.special import chdtri, ndtri, stdtrit
 
 from dgs.core.errors import warn
-from dgs.core.formatting import format_list
+from dgs.models.caveats import named, warn_of_missing_results, warn_of_outliers
 from dgs.models.protocol import Outlier, Readings
 from dgs.models.spectral.estimator import SpectralEstimator, features_of
 from dgs.models.spectral.noise import excess_noise
@@ -40,7 +39,7 @@ def fit_readings(
         cleaned, outliers = _find_outliers(sensors, fitted, readings.ids, readings.names)
         used = cleaned if drop_outliers else fitted
         _warn_of_missing_results(model, used, readings.names)
-        _warn_of_outliers(outliers, drop_outliers)
+        warn_of_outliers(outliers, drop_outliers)
         _warn_of_poor_fit(blocks, sensors, cleaned, readings)
     return sensors.estimator(used, readings.names, outliers)
 
@@ -171,33 +170,12 @@ def _refit(sensors: Sensors, fitted: _Fit, flagged: np.ndarray) -> _Fit:
     return _Fit(**{name: merged(fitted, name, part) for name in vars(part) if name != "solution"}, solution=solution)
 
 
-def _named(names: list[str], mask: np.ndarray) -> str:
-    return format_list([names[signal] for signal in np.flatnonzero(mask)])
-
-
 def _warn_of_missing_results(model: SpectralParameters, fitted: _Fit, names: list[str]) -> None:
-    smooth = model.standardised
-    if (empty := np.isnan(fitted.values).all(axis=0)).any():
-        warn(f"There is no reading of {_named(names, empty)}: the result is {'empty' if smooth else 'the prior mean'}.")
-    if smooth and (single := fitted.dof == 0).any():
-        warn(f"One reading of {_named(names, single)} gives its mean, but no standard deviation. Measure more nodes.")
-    if smooth and (constant := fitted.constant & (fitted.dof > 0)).any():
-        warn(
-            f"The readings of {_named(names, constant)} are all equal, which does not show how far other nodes may"
-            " differ, so there is no standard deviation. Measure more nodes, or learn the model from `history`."
-        )
-
-
-def _warn_of_outliers(outliers: list[Outlier], dropped: bool) -> None:
-    if not outliers:
-        return
-    worst, nodes = outliers[0], [node for node, _ in Counter(outlier.node for outlier in outliers).most_common()]
-    warn(
-        f"The other readings contradict {len(outliers):,} {'readings' if outliers[1:] else 'reading'} at"
-        f" {'nodes' if nodes[1:] else 'node'} {format_list(nodes)}. The worst is {worst.reading:.4g}"
-        f" for {worst.signal} at node {worst.node}, where they suggest {worst.expected:.4g}."
-        + (" They were dropped." if dropped else " Check the sensors, or give `drop_outliers`.")
-    )
+    counts = (~np.isnan(fitted.values)).sum(axis=0)
+    if model.standardised:
+        warn_of_missing_results(names, counts, fitted.constant)
+    elif (counts == 0).any():
+        warn(f"There is no reading of {named(names, counts == 0)}: the result is the prior mean.")
 
 
 def _warn_of_poor_fit(blocks: Blocks, sensors: Sensors, fitted: _Fit, readings: Readings) -> None:
@@ -206,7 +184,7 @@ def _warn_of_poor_fit(blocks: Blocks, sensors: Sensors, fitted: _Fit, readings: 
     if model.standardised:
         if (rough := (fitted.multipliers > 1) & (dof >= 20)).mean() > 0.5:
             warn(
-                f"The readings of {_named(names, rough)} are hardly smooth on this graph, so the result is little"
+                f"The readings of {named(names, rough)} are hardly smooth on this graph, so the result is little"
                 " better than their mean. Check the edges and `weights`, or learn the model from `history`."
             )
         return
@@ -223,7 +201,7 @@ def _warn_of_poor_fit(blocks: Blocks, sensors: Sensors, fitted: _Fit, readings: 
     if (unfit := chi_squared > np.maximum(chdtri(dof, 1e-4), 3 * dof)).mean() > 0.25:
         factor = np.sqrt(np.median((chi_squared / dof)[unfit]))
         warn(
-            f"The readings of {_named(names, unfit)} do not fit the model: they stray {factor:.3g} times as far as it"
+            f"The readings of {named(names, unfit)} do not fit the model: they stray {factor:.3g} times as far as it"
             f" expects, so the standard deviations are too small. Check their units, {way_out}."
         )
     elif noise:

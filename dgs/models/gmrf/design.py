@@ -1,0 +1,100 @@
+"""The posterior that picks are judged by, before there is any reading to fit a smoothness to: a = 0.
+
+The prior precision is τ(κ²I + L). τ gives a typical node variance 1 about the level of its component. κ² is 1/(τ n) in
+a component of n nodes, which gives that level variance 1 too, and hardly touches any other frequency.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.linalg.systems import ShiftedLaplacian
+from dgs.models.gmrf.sampling import add_squares, precision_diagonal
+from dgs.models.gmrf.solver import GraphSolver, solver_of
+from dgs.models.gmrf.white_noise import edge_noise, node_signs
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.partition import RowPartition
+
+NOISE = "noise"  # the name of the blocks' column
+_LARGEST_OWN_VARIANCE = 10  # of a node whose edges weigh next to nothing
+_TOLERANCE = 2e-2  # far below the Monte Carlo error
+
+
+@dataclass(frozen=True)
+class DesignPrior:
+    tau: float  # for the Laplacian whose largest weight is 1
+    noise: float  # the variance of a reading, where the blocks have no column for it
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Estimates for each local node j. G is the diagonal of the nodes' importance."""
+
+    variance: np.ndarray  # Σ_jj
+    squared_column: np.ndarray  # (ΣGΣ)_jj
+    column_sum: np.ndarray  # (Σ√G 1)_j, which is exact
+
+
+def estimate_tau(comm: Communicator, partition: RowPartition, seed: int) -> float:
+    """The geometric mean of the diagonal of L⁺, which a few weakly attached nodes cannot sway."""
+    solver = solver_of(comm, partition)
+    linked = solver.degrees > 0
+    if not (count := solver.sum(linked)):
+        return 1.0
+    width = solver.widest
+    cg = solver.work_space(width)
+    cg.rhs[:] = edge_noise(solver, width, seed, 0)
+    z = cg.solve(ShiftedLaplacian(solver.levels, np.zeros(len(linked))), _TOLERANCE).checked()[: len(linked)]
+    variance = np.maximum(np.einsum("ij,ij->i", z, z) / width, np.finfo(z.dtype).tiny)
+    return float(np.exp(solver.sum(np.log(variance) * linked) / count))
+
+
+class DesignPosterior:
+    """Solves on one process, for one set of picks after another. Its methods are collectives."""
+
+    def __init__(self, solver: GraphSolver, prior: DesignPrior, importance: np.ndarray) -> None:
+        self.solver, self.prior, self.importance = solver, prior, importance
+        self.noise = solver.column(NOISE, prior.noise)
+        self._kappa_squared = 1 / (prior.tau * solver.component_sizes) + np.maximum(
+            1 / (_LARGEST_OWN_VARIANCE * prior.tau) - solver.degrees, 0
+        ) * (solver.degrees > 0)
+
+    def added_diagonal(self, rows: np.ndarray) -> np.ndarray:
+        """The posterior precision is τ(L + diag(this))."""
+        d, (_, picked) = self._kappa_squared.copy(), self.solver.local(rows)
+        d[picked] += 1 / (self.prior.tau * self.noise[picked])
+        return d
+
+    def moments(self, rows: np.ndarray, draws: int, probes: int, round_number: int = 0) -> Moments:
+        """From about so many draws, and with `probes` of each batch's columns spent on the columns of Σ.
+
+        The draws use the same random numbers for all `rows`, so that errors can be compared. The probes are new in
+        each round, lest the picks adapt to them.
+        """
+        solver, seed, tau, width = self.solver, self.prior.seed, self.prior.tau, self.solver.widest
+        d, nodes = self.added_diagonal(rows), len(solver.degrees)
+        systems, diagonal = ShiftedLaplacian(solver.levels, d), precision_diagonal(solver, 0, d)
+        root_d, root_importance = (np.sqrt(values).astype(solver.dtype)[:, None] for values in (d, self.importance))
+        kept = width - probes
+        batches = -(-draws // kept)
+        squares, probed, column_sum = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
+        for batch in range(batches):
+            b = edge_noise(solver, width, seed, 1 + batch)
+            b += root_d * node_signs(solver, width, seed, "node noise", batch)[:nodes]
+            if probes:
+                signs = node_signs(solver, width, seed, "probes", round_number * batches + batch)[:nodes]
+                signs[:, -1] = 1
+                b[:, kept:] = root_importance * signs[:, kept:]
+            cg = solver.work_space(width)
+            cg.rhs[:] = b
+            z = cg.solve(systems, _TOLERANCE).checked()[:nodes]
+            add_squares(solver, z, np.ascontiguousarray(b[:, :kept]), diagonal, squares)
+            if probes:
+                probed += np.einsum("ij,ij->i", z[:, kept:-1], z[:, kept:-1]) / (probes - 1)
+                column_sum = z[:, -1] / tau
+        return Moments((1 / diagonal + squares / (batches * kept)) / tau, probed / (batches * tau**2), column_sum)
+
+    def mse(self, moments: Moments) -> float:
+        """Tr(GΣ)."""
+        return float(self.solver.sum(self.importance * moments.variance))

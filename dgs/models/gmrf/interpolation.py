@@ -1,0 +1,85 @@
+"""Posterior means for many choices of readings, smoothness and noise at once, each a column of one block solve."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.linalg.cg import MAX_ITERATIONS, Systems
+from dgs.linalg.systems import MixedBiharmonic, ShiftedLaplacian
+from dgs.models.gmrf.memory import padded, widest_batch
+from dgs.models.gmrf.solver import GraphSolver, solver_of
+from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.partition import RowPartition
+
+Consumer = Callable[[GraphSolver, np.ndarray], None]  # on each process, of its rows of the solutions
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The systems (κ²I + L + aL² + D) x = D y, where D is the readings' precision. Each column is one."""
+
+    rows: np.ndarray  # of the readings, ascending
+    values: np.ndarray  # y, with any finite number for a gap
+    precision: np.ndarray  # 0 for a gap
+    a: np.ndarray
+    level_precision: np.ndarray  # κ² times the size of the component
+
+    def split(self, blocks: Blocks) -> list["Batch"]:
+        """For each worker, with the readings that it holds."""
+        cuts = np.searchsorted(self.rows, blocks.partition.row_offsets(blocks.workers.size))
+        parts = map(slice, cuts[:-1], cuts[1:])
+        return [Batch(self.rows[i], self.values[i], self.precision[i], self.a, self.level_precision) for i in parts]
+
+    def shares_one_laplacian(self) -> bool:
+        """Then the solve needs one unknown for each node, not two."""
+        same = (self.precision == self.precision[:, :1]).all() and np.ptp(self.level_precision) == 0
+        return bool(same and not self.a.any())
+
+
+def batches(count: int, nodes: int) -> Iterator[np.ndarray]:
+    """The numbers up to `count`, as many at a time as one solve takes."""
+    width = widest_batch(nodes)
+    return (np.arange(start, min(start + width, count)) for start in range(0, count, width))
+
+
+def interpolate(
+    blocks: Blocks, batch: Batch, tolerance: float, consumer: Consumer | None = None, *, trial: int | None = None
+) -> np.ndarray:
+    """The solutions at the readings' rows. A `trial` has that many iterations, and is NaN if they do not suffice."""
+    shared = (blocks.partition, batch.shares_one_laplacian(), tolerance, consumer, trial)
+    return np.concatenate(blocks.workers.run_each(_interpolate, [(part, *shared) for part in batch.split(blocks)]))
+
+
+def systems_of(solver: GraphSolver, batch: Batch, width: int, one_laplacian: bool) -> Systems:
+    """Collective. Columns beyond the batch repeat its last system."""
+    read = batch.rows - solver.first
+    if one_laplacian:
+        d = batch.level_precision[0] / solver.component_sizes
+        d[read] += batch.precision[:, 0]
+        return ShiftedLaplacian(solver.levels, d)
+    columns = np.minimum(np.arange(width), len(batch.a) - 1)
+    d = np.divide(batch.level_precision[columns], solver.component_sizes[:, None], dtype=solver.dtype)
+    d[read] += batch.precision[:, columns]
+    return MixedBiharmonic(solver.levels, d, batch.a[columns])
+
+
+def _interpolate(
+    comm: Communicator,
+    batch: Batch,
+    partition: RowPartition,
+    one_laplacian: bool,
+    tolerance: float,
+    consumer: Consumer | None,
+    trial: int | None,
+) -> np.ndarray:
+    solver, count = solver_of(comm, partition), len(batch.a)
+    systems, read = systems_of(solver, batch, padded(count), one_laplacian), batch.rows - solver.first
+    cg = solver.work_space(padded(count) * systems.unknowns_per_node)
+    cg.rhs[read, :count] = batch.precision * batch.values
+    solution = cg.solve(systems, tolerance, trial or MAX_ITERATIONS)
+    x = (solution.x if trial else solution.checked())[: len(solver.degrees), :count]
+    if consumer:
+        consumer(solver, x)
+    return np.where(solution.converged[:count], x[read], np.nan).astype(float)

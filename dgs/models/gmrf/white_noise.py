@@ -1,0 +1,71 @@
+"""Random signs on nodes and edges, hashed from their rows, so that every worker draws the same ones.
+
+Signs have the covariance of Gaussian noise, which is all that a variance estimate needs, and they scatter less.
+"""
+
+import numpy as np
+
+from dgs.core.compile import kernel
+from dgs.core.seeds import generator
+from dgs.linalg.alignment import LANES
+from dgs.linalg.simd import load, store
+from dgs.models.gmrf.solver import GraphSolver
+
+_SIGNS = 1 - 2 * (np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1)
+
+
+def node_signs(solver: GraphSolver, width: int, seed: int, purpose: str, counter: int) -> np.ndarray:
+    """For the local nodes and their ghosts."""
+    signs = np.empty((len(solver.global_rows), width), solver.dtype)
+    _node_signs(solver.global_rows, _key(seed, purpose, counter), _SIGNS.astype(solver.dtype), signs)
+    return signs
+
+
+def edge_noise(solver: GraphSolver, width: int, seed: int, counter: int) -> np.ndarray:
+    """Columns whose covariance is L: the weighted incidence matrix times a sign for each edge."""
+    noise, key = np.zeros((len(solver.degrees), width), solver.dtype), _key(seed, "edge noise", counter)
+    entries = solver.levels[0].entries
+    solver.each_block(_edge_noise, *entries, solver.global_rows, key, _SIGNS.astype(solver.dtype), noise)
+    return noise
+
+
+def _key(seed: int, purpose: str, counter: int) -> np.uint64:
+    return generator(seed, purpose, counter).integers(2**64, dtype=np.uint64)
+
+
+@kernel
+def _random_byte(key: np.uint64, first: int, second: int, column: int) -> np.uint64:
+    """By the SplitMix64 finaliser."""
+    bits = (np.uint64(first) << np.uint64(32) | np.uint64(second)) * np.uint64(0x9E3779B97F4A7C15) + key
+    bits += np.uint64(column) * np.uint64(0xD1B54A32D192ED03)
+    bits = (bits ^ bits >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return bits >> np.uint64(64 - LANES)
+
+
+@kernel
+def _node_signs(rows: np.ndarray, key: np.uint64, table: np.ndarray, signs: np.ndarray) -> None:
+    for index in range(len(rows)):
+        for at in range(0, signs.shape[1], LANES):
+            store(signs, index, at, load(table, _random_byte(key, 0, rows[index], at), 0))
+
+
+@kernel
+def _edge_noise(
+    start: int,
+    stop: int,
+    cuts: np.ndarray,
+    columns: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
+    key: np.uint64,
+    table: np.ndarray,
+    noise: np.ndarray,
+) -> None:
+    for row in range(start, stop):
+        for entry in range(cuts[row, 0], cuts[row, 3]):
+            here, there = rows[row], rows[columns[entry]]
+            incidence = np.sqrt(weights[entry]) * (1 if here < there else -1)
+            for at in range(0, noise.shape[1], LANES):
+                signs = load(table, _random_byte(key, min(here, there), max(here, there), at), 0)
+                store(noise, row, at, load(noise, row, at) + incidence * signs)

@@ -1,0 +1,1 @@
+"""Selection under the sparse model, many picks a round."""

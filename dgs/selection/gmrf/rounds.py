@@ -1,0 +1,79 @@
+"""Picks in rounds. Each solves once for the gains, and then grows the set by a fixed factor."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.core.progress import progress_bar
+from dgs.models.gmrf.memory import widest_batch
+from dgs.models.gmrf.sampling import affordable_draws
+from dgs.selection.constraints import FeasibleSet
+from dgs.selection.gmrf.candidates import keep_spacing, propose
+from dgs.selection.gmrf.greedy import pick
+from dgs.selection.gmrf.scores import estimate_mse, update_gains
+from dgs.selection.nodes import Nodes
+
+_SLOWEST_GROWTH, _FASTEST_GROWTH = 1.15, 4.0
+_NODES_FOR_DOUBLING = 200_000
+_FEWEST_ROUNDS = 6
+_DRAWS_TIMES_PICKS = 9000  # gives Tr Σ to about 1.5%: each pick leaves an error of its own, and these average out
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    picks: Nodes
+    mse: np.ndarray  # Tr(GΣ) after 0, 1, 2, ... picks; interpolated within a round
+
+    def first(self, count: int) -> "Design":
+        return Design(self.picks[:count], self.mse[: count + 1])
+
+
+def pick_in_rounds(feasible: FeasibleSet, m: int, target_mse: float = 0) -> Design:
+    """Up to m picks: the target, a budget or the spacing can leave fewer. `scores.begin` comes first."""
+    workers, picks, growth = feasible.blocks.workers, feasible.required[:0], _growth(feasible.blocks.nodes, m)
+    curve: dict[int, float] = {}
+    with progress_bar("picking", m) as bar:
+        while True:
+            solved = len(picks)
+            mse = curve[solved] = workers.run(update_gains, picks.rows)[0]
+            enough = solved >= max(len(feasible.required), 1) and mse <= target_mse
+            if (solved == m or enough) and ((mse := _refined(feasible, picks, mse)) <= target_mse or solved == m):
+                break
+            picks = _round(feasible, picks, m, min(max(solved + 1, math.floor(growth * solved)), m))
+            if len(picks) == solved:
+                mse = _refined(feasible, picks, curve[solved])
+                break
+            bar.advance(len(picks) - solved)
+    # Earlier estimates come from the same random numbers as the last one, so they share much of its error.
+    values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1] * (mse / curve[solved])
+    return Design(picks, np.interp(np.log1p(np.arange(solved + 1)), np.log1p([*curve]), values))
+
+
+def _growth(nodes: int, m: int) -> float:
+    """A round on a small graph costs little, so it can afford more of them."""
+    growth = min(_SLOWEST_GROWTH + nodes / _NODES_FOR_DOUBLING, _FASTEST_GROWTH)
+    return max(min(growth, m ** (1 / _FEWEST_ROUNDS)), _SLOWEST_GROWTH)
+
+
+def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
+    """The constraints may turn down many candidates; then others are proposed, from the same gains."""
+    solved, last_score = len(picks), 0.0
+    if solved < len(feasible.required):
+        return feasible.required[:goal]
+    enough = goal if goal == m else (solved + goal + 1) // 2
+    while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
+        new = pick(candidates, picks, solved, last_score, feasible.limits, m, goal)
+        picks, last_score = picks + keep_spacing(feasible, new.nodes), new.last_score
+        if new.gains_used_up:
+            break
+    return picks
+
+
+def _refined(feasible: FeasibleSet, picks: Nodes, mse: float) -> float:
+    """From more draws, if those of a round are too few."""
+    nodes = feasible.blocks.nodes
+    draws = min(_DRAWS_TIMES_PICKS // max(len(picks), 1), 2 * affordable_draws(nodes))
+    if draws <= widest_batch(nodes) // 2:
+        return mse
+    return feasible.blocks.workers.run(estimate_mse, picks.rows, draws)[0]

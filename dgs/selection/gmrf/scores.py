@@ -1,0 +1,61 @@
+"""On the workers: the gain of a reading at each node, (ΣGΣ)_jj / (Σ_jj + σ_j²), from one block solve.
+
+Random probes estimate the numerator without bias, but a maximum over noisy estimates finds mostly noise. The squared
+column sum (Σ√G 1)_j², which is the Σ-optimality of Ma, Garnett and Schneider (NeurIPS 2013), is exact and smooth, and
+with the node's own term it is nearly proportional to the numerator. The fewer the probes, the more it counts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dgs.linalg.pencil import join
+from dgs.models.gmrf.design import DesignPosterior, DesignPrior
+from dgs.models.gmrf.solver import solver_of
+from dgs.parallel.blocks import local_blocks
+from dgs.parallel.communicator import Communicator
+from dgs.parallel.partition import RowPartition
+from dgs.selection.gmrf.voronoi import resistance_lengths
+from dgs.selection.nodes import selection_of
+
+_PROBES_AT_EQUAL_WEIGHT = 16
+
+
+@dataclass(eq=False)
+class LocalDesign:
+    """What a process holds during one selection."""
+
+    posterior: DesignPosterior
+    lengths: np.ndarray
+    gains: np.ndarray
+
+
+def begin(comm: Communicator, partition: RowPartition, prior: DesignPrior) -> float:
+    """Returns the total importance."""
+    solver = solver_of(comm, partition)
+    importance = join([selection_of(block).importance for block in local_blocks(comm)])
+    comm.state.put(LocalDesign(DesignPosterior(solver, prior, importance), resistance_lengths(solver), np.empty(0)))
+    return float(solver.sum(importance))
+
+
+def end(comm: Communicator) -> None:
+    comm.state.discard(LocalDesign)
+
+
+def update_gains(comm: Communicator, rows: np.ndarray) -> float:
+    """For readings at `rows`. Returns Tr(GΣ)."""
+    design = comm.state[LocalDesign]
+    posterior, solver = design.posterior, design.posterior.solver
+    probes = solver.widest // 2
+    moments = posterior.moments(rows, solver.widest - probes, probes, round_number=len(rows))
+    own, others = posterior.importance * moments.variance**2, moments.column_sum**2
+    total = solver.sum(moments.squared_column)
+    smooth = own + others * max(total - solver.sum(own), total / 10) / solver.sum(others)
+    weight = probes / (probes + _PROBES_AT_EQUAL_WEIGHT)
+    design.gains = moments.squared_column**weight * smooth ** (1 - weight) / (moments.variance + posterior.noise)
+    return posterior.mse(moments)
+
+
+def estimate_mse(comm: Communicator, rows: np.ndarray, draws: int) -> float:
+    posterior = comm.state[LocalDesign].posterior
+    return posterior.mse(posterior.moments(rows, draws, probes=0))
