@@ -36,11 +36,11 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 
 def run(blocks: Blocks, model: SpectralModel, m: int, method: str) -> tuple[float, float, float, float]:
     """Tr Σ, its lower bound, and the seconds for each."""
-    problem, posing = timed(build_problem, blocks, model, SelectionSettings(m, method=method), Constraints())
+    problem, building = timed(build_problem, blocks, model, SelectionSettings(m, method=method), Constraints())
     picks, picking = timed(complete_picks, problem)
     bound, bounding = timed(lower_bound, problem, picks, m)
     information = np.linalg.inv(model.prior) + picks.u.T @ picks.u / model.noise
-    return float(np.trace(np.linalg.inv(information))), bound, posing + picking, bounding
+    return float(np.trace(np.linalg.inv(information))), bound, building + picking, bounding
 
 
 def best_in_block(block: Block, covariance: np.ndarray, noise: float) -> tuple[float, np.ndarray]:
@@ -55,8 +55,8 @@ def textbook_round(blocks: Blocks, model: SpectralModel) -> float:
     """The fastest of a few rounds of greedy that scores every node afresh, on all cores. Every round costs the same."""
     covariance, seconds = model.prior, []
     for _ in range(TEXTBOOK_ROUNDS):
-        offers, took = timed(blocks.map, best_in_block, covariance, model.noise)
-        u = max(offers, key=lambda offer: offer[0])[1]
+        maxima, took = timed(blocks.map, best_in_block, covariance, model.noise)
+        u = max(maxima, key=lambda maximum: maximum[0])[1]
         covariance = covariance - np.outer(covariance @ u, covariance @ u) / (model.noise + u @ covariance @ u)
         seconds.append(took)
     return min(seconds)

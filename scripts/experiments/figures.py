@@ -11,7 +11,7 @@ from .common import Panel, column, distinct
 
 
 def draw(name: str, table: pa.Table, panels: list[Panel], path: Path) -> None:
-    figure = Figure((5 * len(panels), 4.4), partition="constrained")
+    figure = Figure((5 * len(panels), 4.4), layout="constrained")
     figure.suptitle(name)
     for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
         (_lines if panel.x else _histogram)(axes, table, panel)

@@ -26,10 +26,10 @@ def swarm(trial: int) -> tuple[np.ndarray, dict[str, np.ndarray], int]:
     distances = cdist(positions, positions)
     near = distances <= RANGE
     count, labels = connected_components(near)
-    processes = labels[:, None] == np.argsort(-np.bincount(labels), kind="stable")[: SIZES[-1]]
+    membership = labels[:, None] == np.argsort(-np.bincount(labels), kind="stable")[: SIZES[-1]]
     tree = minimum_spanning_tree(distances * (distances < SIDE / 5)).toarray() > 0
     vectors = scipy.linalg.eigh(laplacian((near | tree | tree.T) * 1.0), subset_by_index=(0, SIZES[-1] - 1))[1]
-    return positions, dict(zip(GRAPHS, (vectors, processes / np.sqrt(processes.sum(axis=0))), strict=True)), count
+    return positions, dict(zip(GRAPHS, (vectors, membership / np.sqrt(membership.sum(axis=0))), strict=True)), count
 
 
 def uav_bench(u: np.ndarray) -> Bench:

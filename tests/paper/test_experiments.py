@@ -77,7 +77,9 @@ def test_on_roads_randomized_is_near_greedy():
 
 def test_randomized_scores_n_log_1_over_epsilon_nodes_for_any_m(monkeypatch):
     bench, scored, forms = Bench(random_basis(2000, 10), 200, 0.01), [], CoefficientPosterior.quadratic_forms
-    monkeypatch.setattr(CoefficientPosterior, "forms", lambda self, u: scored.append(len(u)) or forms(self, u))
+    monkeypatch.setattr(
+        CoefficientPosterior, "quadratic_forms", lambda self, u: scored.append(len(u)) or forms(self, u)
+    )
     for m in (10, 50):
         scored.clear()
         bench.pick("randomized 0.1", m)
