@@ -19,7 +19,7 @@ import bench_basis
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from scipy.sparse import save_npz
+from scipy.sparse import csr_array, save_npz
 
 NOISE_VARIANCE = 0.01
 ESTIMATE_TOLERANCE = 1e-3  # of the distance from the posterior mean, over the predicted error's norm
@@ -36,6 +36,15 @@ def read_basis(run: Path) -> tuple[np.ndarray, np.ndarray]:
     """The sorted ids, and their rows of U."""
     table = pa.concat_tables(pq.read_table(part) for part in (run / "basis").glob("*.parquet")).sort_by("node")
     return table["node"].to_numpy(), table["u"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
+
+
+def read_weights(graph: Path) -> csr_array:
+    """Of an edge list that holds each edge once."""
+    edges = pq.read_table(graph)
+    ids, ends = np.unique([edges["src"].to_numpy(), edges["dst"].to_numpy()], return_inverse=True)
+    weights = edges["weight"].to_numpy() if "weight" in edges.column_names else np.ones(len(edges))
+    half = csr_array((weights, tuple(ends.reshape(2, -1))), (len(ids), len(ids)))
+    return half + half.T
 
 
 def verify_estimates(
@@ -91,7 +100,7 @@ def check(graph: Path, folder: Path, options: argparse.Namespace, flags: list[st
 
 def check_eigenvalues(graph: Path, folder: Path, k: int) -> None:
     row, matrix = bench_basis.Row(graph.name, k, "laplacian", ()), folder / "weights.npz"
-    save_npz(matrix, bench_basis.weights_of(row, graph.parent), compressed=False)
+    save_npz(matrix, read_weights(graph), compressed=False)
     ours = pq.read_table(folder / "run" / "eigenvalues.parquet")["eigenvalue"].to_numpy()
     tolerance = bench_basis.absolute_tolerance(ours)
     print("the basis alone:")

@@ -18,7 +18,7 @@ from dgs.linalg.eigen.subspace import Subspace
 _MAX_STEPS = 500
 _CONVERGED_RZ = 0.3  # a start has less than this squared along a given vector with chance 0.42, so all eight with 0.001
 _MAX_RECOVERIES = 12
-_MIN_RELATIVE_EIGENVALUE = 0.003  # the k-th value over the mean degree; below it the search is slow, and skips are rare
+_MIN_RELATIVE_EIGENVALUE = 0.003  # the k-th value over the mean degree; below it the search is slow, and few are missed
 _SMALL = 50_000  # nodes; below it a slower search is affordable
 _LOCALISED = 0.02  # the largest fraction of a vector's energy that one node holds, summed over the vectors
 
