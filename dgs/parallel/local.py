@@ -20,6 +20,7 @@ _START_SECONDS = 300
 class LocalBackend(DaskBackend):
     def __init__(self, cluster: ClusterProcess) -> None:
         self._cluster = cluster
+        self._started = False
         super().__init__(self._connect(), owns_client=True)
         self._expected, _, self._memory, _ = cluster.settings
 
@@ -40,7 +41,9 @@ class LocalBackend(DaskBackend):
         for address in list(self._frozen):
             with contextlib.suppress(OSError, KeyError):  # it has gone already
                 on_loop(self._client, self._kill(address), countdown(5))
-        return super()._new_group()
+        group = super()._new_group()
+        self._started = True
+        return group
 
     async def _kill(self, address: str) -> None:
         """Its nanny then replaces it."""
@@ -52,7 +55,7 @@ class LocalBackend(DaskBackend):
             await self._client.run(kill, workers=[address], nanny=True, on_error="ignore")
 
     def _workers_timeout(self) -> float:
-        return _START_SECONDS
+        return super()._workers_timeout() if self._started else _START_SECONDS
 
     def _await_stragglers(self, workers: Workers) -> Workers:
         return workers
