@@ -49,7 +49,7 @@ class DaskBackend(Backend):
             address = read_address(Path(scheduler_file))
         if not address:
             raise InputError("`scheduler` needs an address, such as tcp://host:8786")
-        return cls(connect_client(address), owns_client=True)
+        return cls(connect_client(address, timeout("connect")), owns_client=True)
 
     def capacity(self) -> list[Capacity]:
         if (group := self._latest()) is None or group.closed or group.lost:
@@ -183,9 +183,9 @@ class _Client(Client):
             raise
 
 
-def connect_client(address: str) -> Client:
+def connect_client(address: str, seconds: float) -> Client:
     try:
-        return _Client(address, timeout=timeout("connect"), set_as_default=False)
+        return _Client(address, timeout=seconds, set_as_default=False)
     except ValueError as error:
         raise InputError(f"{address!r} is no scheduler address ({error}): write it as tcp://host:8786") from error
     except (OSError, TypeError, RuntimeError) as error:  # the last two are how Dask refuses TLS settings

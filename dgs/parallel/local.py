@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 from distributed import Client
 
 from dgs.core.errors import RunError
-from dgs.parallel.client import countdown, on_loop
+from dgs.parallel.client import countdown, on_loop, timeout
 from dgs.parallel.cluster import DaskBackend, Workers, connect_client, read_address
 from dgs.parallel.communicator import WorkerGroup
 from dgs.parallel.local_cluster import ClusterProcess
@@ -35,7 +35,8 @@ class LocalBackend(DaskBackend):
         while not self._cluster.scheduler_file.exists() and time.monotonic() < deadline:
             self._check_cluster()
             time.sleep(0.01)
-        return connect_client(read_address(self._cluster.scheduler_file))
+        # On a loaded machine, the scheduler is slow to answer while its process starts the workers.
+        return connect_client(read_address(self._cluster.scheduler_file), timeout("silence"))
 
     def _new_group(self) -> WorkerGroup:
         for address in list(self._frozen):
