@@ -101,7 +101,10 @@ def _portable_functions() -> tuple[Callable[..., Any], Callable[..., Any]]:
             if job in dask_worker.handlers:
                 return "ready"
             await asyncio.sleep(0.005)
-        running = dask_worker.state.executing | dask_worker.state.long_running
-        return "starting" if any(task.key[:1] == (job,) for task in running if type(task.key) is tuple) else "queued"
+        state = dask_worker.state
+        if any(task.key[:1] == (job,) for task in state.executing | state.long_running if type(task.key) is tuple):
+            return "starting"
+        has_room = dask_worker.status.name == "running" and state.executing_count < state.nthreads
+        return "starting" if has_room else "queued"  # with room, the task is still on its way
 
     return boot, probe
