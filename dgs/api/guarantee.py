@@ -43,9 +43,11 @@ def guarantees(selection: Selection | str | os.PathLike[str], **keywords: Any) -
     0.61
     """
     options, run = Options("guarantees", keywords), open_selection(selection)
-    record, store, model, m = run._record, run._open_store(), run._record.model, len(run)
-    if not isinstance(model, SpectralModel):
-        raise InputError("The theorems are about spectral models, and this run has another.")
+    record, store, model, m = run._record, run._open_store(), run._record.spectral_model, len(run)
+    if model is None:
+        raise InputError("The theorems are about a basis, and this run has none. Sample it with --model spectral.")
+    if record.has_gmrf:
+        progress(f"the run's model is gmrf: these figures are for the smooth prior on its {record.k:,} basis vectors")
     epsilon = run._selection.epsilon if options.epsilon is None else options.epsilon
     settings = SelectionSettings(m, method="randomized", epsilon=epsilon, seed=options.seed)
     given = run._selection.constraints

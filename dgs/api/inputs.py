@@ -1,15 +1,18 @@
 """From checked options to the pipeline's settings, with all that the options imply. Small inputs are read here."""
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Options, Repeated, flag
+from dgs.api.model_choice import ModelChoice, choose_model
+from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Option, Options, Repeated, flag
 from dgs.api.results import Run, open_run
 from dgs.api.text_options import memory_limit
 from dgs.api.unused import warn_of_unused_reading
 from dgs.core.errors import InputError, warn
+from dgs.core.progress import progress
 from dgs.io.edges import EdgeSource
 from dgs.io.graphs import open_graph
 from dgs.io.options import ReadOptions, TextOptions
@@ -21,6 +24,7 @@ from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
 from dgs.pipeline.settings import (
     BasisSettings,
+    GmrfSettings,
     GraphSource,
     History,
     NewModel,
@@ -37,19 +41,41 @@ if TYPE_CHECKING:
     from dgs.linalg.eigen.support import Support
 
 
-def source(graph: Any, options: Options) -> Source:
-    if is_path(graph) and is_run(resolve(graph)):
-        graph = open_run(graph)
-    if isinstance(graph, Run):
-        _check_same_basis(graph._record, options)
-        warn_of_unused_reading(options, None)
-        return RunSource(graph._record, graph._open_store())
+def run_or_graph(graph: Any) -> Any:
+    """With a run's path opened."""
+    return open_run(graph) if is_path(graph) and is_run(resolve(graph)) else graph
+
+
+def source_and_model(graph: Any, options: Options) -> tuple[Source, ModelChoice]:
+    graph = run_or_graph(graph)
+    choice = choose_model(options, graph._record if isinstance(graph, Run) else None)
+    opened = source(graph, options, choice.gmrf)
+    progress(f"model: {choice.name}, {choice.reason}")
+    return opened, choice
+
+
+def source(graph: Any, options: Options, gmrf: bool = False) -> Source:
+    if isinstance(graph := run_or_graph(graph), Run):
+        return _run_source(graph, options, gmrf)
     reading = options.among(GRAPH + TEXT)
     largest_component = reading.pop("largest_component", False)
     edges = open_graph(graph, ReadOptions(**reading, memory_limit=memory_limit(options)))
     warn_of_unused_reading(options, edges)
     node_table = None if options.nodes is None else edges.attached
-    return GraphSource(edges, node_table, largest_component, options.recorded(GRAPH, TEXT), _basis(options, edges))
+    basis = None if gmrf else _basis(options, edges.id_type, edges)
+    if gmrf and options.call == "sample" and options.model == "auto":
+        basis = dataclasses.replace(_basis(options, edges.id_type, edges), small=True)
+    return GraphSource(edges, node_table, largest_component, options.recorded(GRAPH, TEXT), basis)
+
+
+def _run_source(run: Run, options: Options, gmrf: bool) -> RunSource:
+    """Where a run of the sparse model has no basis fit for a spectral one, its edges give a new one."""
+    record = run._record
+    without_prior = options.estimator != "lmmse" or options.noise_covariance is not None
+    renew = not gmrf and not without_prior and (record.basis.small or not record.k)
+    _check_unchanged(record, options, GRAPH if renew else BASIS + GRAPH)
+    warn_of_unused_reading(options, None)
+    return RunSource(record, run._open_store(), _basis(options, record.graph.id_type, None) if renew else None)
 
 
 def given_k(options: Options) -> int | None:
@@ -60,21 +86,33 @@ def given_k(options: Options) -> int | None:
     return listed
 
 
-def sample_settings(options: Options, source: Source, selection: SelectionSettings) -> SampleSettings:
+def sample_settings(
+    options: Options, source: Source, choice: ModelChoice, selection: SelectionSettings
+) -> SampleSettings:
     k, earlier = given_k(options), source.record if isinstance(source, RunSource) else None
-    if earlier is not None:
+    if earlier is not None and source.basis is None:
         if k not in (None, earlier.k):
             raise InputError(f"-k {k} differs from the basis's k = {earlier.k}. Leave it out, or give the graph.")
         k = earlier.k
-    past, model = history(options, source.id_type), None
-    if earlier is None or earlier.model is None or options.among(MODEL):
-        model = _new_model(options, source.id_type, past, earlier)
-        if model.settings.prior is not None:
-            k = k or len(model.settings.prior)
-            checked_prior(model.settings.prior, k)
-    workload, metadata = Workload(k, selection.m, past), options.recorded("target_error", "failures", METHOD, "seed")
-    limits = constraints(options, source)
+    past = history(options, source.id_type)
+    model = new_model(options, source, choice, past)
+    if model is not None and isinstance(model.settings, SpectralSettings) and model.settings.prior is not None:
+        k = k or len(model.settings.prior)
+        checked_prior(model.settings.prior, k)
+    metadata = options.recorded("target_error", "failures", METHOD, "seed") | {"model_reason": choice.reason}
+    workload, limits = Workload(k, selection.m, past, choice.gmrf), constraints(options, source)
     return SampleSettings(workload, model, selection, limits, options.recorded(CONSTRAINTS), metadata)
+
+
+def new_model(options: Options, source: Source, choice: ModelChoice, past: History | None = None) -> NewModel | None:
+    """None where the run's model stands."""
+    earlier = source.record if isinstance(source, RunSource) else None
+    same_kind = earlier is not None and earlier.model is not None and earlier.has_gmrf == choice.gmrf
+    if same_kind and not options.among(MODEL):
+        return None
+    if choice.gmrf:
+        return _gmrf_model(options, source.id_type, earlier)
+    return _spectral_model(options, source.id_type, past, earlier)
 
 
 def history(options: Options, id_type: pa.DataType) -> History | None:
@@ -99,26 +137,31 @@ def constraints(options: Options, source: Source) -> Constraints:
     )
 
 
-def _check_same_basis(record: Record, options: Options) -> None:
-    for name, value in options.recorded(*options.among(BASIS + GRAPH)).items():
+def _check_unchanged(record: Record, options: Options, group: tuple[Option, ...]) -> None:
+    for name, value in options.recorded(*options.among(group)).items():
         if value != record.summary.get(name):
+            what = "the graph of a run" if record.has_gmrf else "a basis that is already computed"
             raise InputError(
-                f"{flag(name.replace('node_table', 'nodes'))} cannot change a basis that is already computed. "
+                f"{flag(name.replace('node_table', 'nodes'))} cannot change {what}. "
                 "Leave it out, or start from the graph."
             )
 
 
-def _basis(options: Options, edges: EdgeSource) -> BasisSettings:
+def _basis(options: Options, id_type: pa.DataType, edges: EdgeSource | None) -> BasisSettings:
+    """`edges` is None for a run."""
     operator = options.operator
     if options.directed:
+        if edges is None:
+            raise InputError("--directed needs the edges' directions, which a run does not keep. Start from the graph.")
         if options.given.get("operator", "adjacency") != "adjacency":
             raise InputError(f"--directed uses the adjacency matrix. Leave out --operator {operator}.")
         options.warn_unused(("tol",), "--directed computes its basis to full precision")
         operator = "adjacency"
-    return BasisSettings(operator, options.tol, options.seed, _support(options, edges), options.recorded(BASIS, "seed"))
+    support = _support(options, id_type, edges)
+    return BasisSettings(operator, options.tol, options.seed, support, options.recorded(BASIS, "seed"))
 
 
-def _support(options: Options, edges: EdgeSource) -> "Support | None":
+def _support(options: Options, id_type: pa.DataType, edges: EdgeSource | None) -> "Support | None":
     if not options.given.keys() & {"support", "support_signals", "directed"}:
         return None
     from dgs.linalg.eigen.support import Support
@@ -127,11 +170,28 @@ def _support(options: Options, edges: EdgeSource) -> "Support | None":
     if options.support is not None and signals is not None:
         raise InputError("--support and --support-signals each choose the frequencies. Give only one of them.")
     if signals is not None:
-        signals = _signals(signals, edges.id_type, options, "the support signals")
+        signals = _signals(signals, id_type, options, "the support signals")
     return Support(indices, options.support == "magnitude", signals, edges if options.directed else None)
 
 
-def _new_model(options: Options, id_type: pa.DataType, past: History | None, earlier: Record | None) -> NewModel:
+def _gmrf_model(options: Options, id_type: pa.DataType, earlier: Record | None) -> NewModel:
+    """It keeps a noise variance that was stated for the `earlier` run."""
+    names, variance = options.recorded(MODEL), options.noise_variance
+    if variance is not None and variance <= 0:
+        raise InputError(f"--noise-variance must be a positive number, not {variance}. For none at all, give 1e-12.")
+    if earlier is not None and (stored := earlier.model_inputs) is not None:
+        lost = ["history", "prior", "prior_variance"] + ["noise"] * (variance is None and options.noise is None)
+        for name in lost:
+            if (value := getattr(stored, name)) is not None:
+                warn(f"The gmrf model leaves out the run's {flag(name)} {value}.")
+        if variance is None and stored.noise_variance != NOISE_VARIANCE:
+            variance = stored.noise_variance
+    settings = GmrfSettings(variance, _per_node(options, "noise", id_type), options.seed)
+    inputs = ModelInputs(noise_variance=variance or NOISE_VARIANCE, noise=names["noise"])
+    return NewModel(settings, inputs, options.recorded(SIGNALS))
+
+
+def _spectral_model(options: Options, id_type: pa.DataType, past: History | None, earlier: Record | None) -> NewModel:
     """Without a history, a new prior keeps the noise variance of the `earlier` run, and new noise keeps its prior."""
     names = options.recorded(MODEL)
     prior_variance, noise_variance = options.prior_variance, options.noise_variance

@@ -109,6 +109,14 @@ METHOD = (
     ),
     Option("epsilon", "E", "of the randomized method; smaller is slower and better", checks.number, 0.01),
 )
+_MODEL = Option(
+    "model",
+    "NAME",
+    "gmrf (all frequencies, through a sparse precision) or spectral (K eigenvectors); auto takes gmrf unless a flag "
+    "or the input asks for a basis",
+    checks.one_of("auto", "spectral", "gmrf"),
+    "auto",
+)
 _HISTORY = Option("history", "FILE", "past signals, from which mean, prior and noise are learned")
 MODEL = (
     _HISTORY,
@@ -174,7 +182,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         ),
         "output": (_RUN, _FORCE, _DRY_RUN),
         "basis": (_K, *BASIS),
-        "model": MODEL,
+        "model": (_MODEL, *MODEL),
         "constraints": CONSTRAINTS,
         "graph": GRAPH,
         _GUESSED: TEXT + SIGNALS,
@@ -217,18 +225,20 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         ),
         "readings": (
             _switch("drop_outliers", "leave out readings that the others contradict"),
-            Option("noise_variance", "V", "of each reading, in place of the run's noise", checks.number),
+            Option("noise_variance", "V", "of each reading, in place of the run's or the fitted noise", checks.number),
         ),
         "estimator": (
+            _MODEL,
             Option(
                 "estimator",
                 "NAME",
-                "lmmse uses the run's model; exact and least-squares use no prior, and need at least K readings",
+                "lmmse uses the model; exact and least-squares use no prior, and need at least K readings",
                 checks.one_of("lmmse", "exact", "least-squares"),
                 "lmmse",
             ),
             Option("noise_covariance", "FILE", "for least-squares: a matrix with a row for each pick, or each node"),
         ),
+        "graph (in place of a run)": GRAPH,
         _GUESSED: TEXT + SIGNALS,
         "where to run": WHERE,
     },

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dgs.api import inputs
+from dgs.api.model_choice import ModelChoice
 from dgs.api.options import TEXT, WHERE, Options, with_options
-from dgs.api.results import ResultHandle, Selection, open_selection
+from dgs.api.results import ResultHandle, Run, Selection, open_selection
 from dgs.api.text_options import memory_limit, readings_options
-from dgs.api.unused import warn_of_unused
+from dgs.api.unused import is_text, warn_of_unused
 from dgs.core.errors import InputError, warn
+from dgs.estimation.held import HeldEstimator
 from dgs.estimation.least_squares import LeastSquares
 from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
@@ -22,8 +25,9 @@ from dgs.models.protocol import Estimator
 from dgs.pipeline import reconstruct as pipeline
 from dgs.pipeline.block_stores import BlockStore
 from dgs.pipeline.job import open_job
+from dgs.pipeline.load import unread_record
 from dgs.pipeline.reconstruct import EstimatorSettings, ReadingsTable, SignalOutput
-from dgs.pipeline.settings import RunSource
+from dgs.pipeline.settings import GraphSource, RunSource, Source
 from dgs.store import gis
 from dgs.store.geometry import NodeGeometry, node_geometry
 from dgs.store.output import Output, publish
@@ -41,6 +45,7 @@ class Reconstruction(ResultHandle):
     nodes, values, std : numpy.ndarray
     names : list of str
     outliers : list
+    parameters : list of dict
     amplification : numpy.ndarray or None
 
     Examples
@@ -56,12 +61,12 @@ class Reconstruction(ResultHandle):
         store: BlockStore,
         count: int,
         single: bool,
-        with_edges: bool,
+        model: ModelChoice,
         geometry: NodeGeometry | None,
     ) -> None:
         super().__init__(store)
         self._geometry = geometry
-        self._estimator, self._count, self._single, self._with_edges = estimator, count, single, with_edges
+        self._estimator, self._count, self._single, self._model = estimator, count, single, model
 
     @property
     def names(self) -> list[str]:
@@ -72,6 +77,11 @@ class Reconstruction(ResultHandle):
     def outliers(self) -> list[Any]:
         """Readings that the others contradict, each with `node`, `signal`, `reading`, `expected` and `score`."""
         return list(self._estimator.outliers)
+
+    @property
+    def parameters(self) -> list[dict[str, Any]]:
+        """What the gmrf model fitted to each signal: `a`, `noise_variance`, `mean` and `scale`. Otherwise empty."""
+        return [dict(each) for each in self._estimator.parameters] if isinstance(self._estimator, HeldEstimator) else []
 
     @property
     def amplification(self) -> np.ndarray | None:
@@ -117,7 +127,7 @@ class Reconstruction(ResultHandle):
         """
         options = Options("reconstruct", {"output": path, "std": std, "force": force, "output_layout": output_layout})
         with _outputs(options, self._open_store().on_workers, self._geometry) as outputs:
-            self._use(lambda blocks: pipeline.write_outputs(blocks, self._estimator, outputs), self._with_edges)
+            self._use(lambda blocks: pipeline.write_outputs(blocks, self._estimator, outputs))
 
     def __len__(self) -> int:
         return self._count
@@ -138,21 +148,21 @@ class Reconstruction(ResultHandle):
         return self._gather(SignalTable(self._estimator, "std"))
 
     def _gather(self, signals: SignalTable) -> tuple[pa.Array, np.ndarray]:
-        ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals)), self._with_edges), strict=True)
+        ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals))), strict=True)
         return pa.concat_arrays(ids), np.concatenate(values)
 
 
 @with_options
-def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> Reconstruction:
+def reconstruct(selection: Any, readings: Any, **keywords: Any) -> Reconstruction:
     """Estimate signals on every node, from readings at some of them.
 
     Parameters
     ----------
-    selection : Selection or path
-        What `dgs.sample` returned, or a run's path.
+    selection : Selection, path or graph
+        What `dgs.sample` returned, or a run's path; or a graph, as `dgs.basis` takes it.
     readings : path, table, dict, Series or array
         A table with a `node` column, a dict or Series from node to value, or an array with a row for each of
-        `selection.nodes`. NaN is a missing reading.
+        `selection.nodes` (of a graph: for each node, in the order of their ids). NaN is a missing reading.
     {options}
 
     Returns
@@ -165,52 +175,76 @@ def reconstruct(selection: Selection | Path, readings: Any, **keywords: Any) -> 
     >>> dgs.reconstruct(selection, {0: 1.0, 5: 2.0, 9: 4.0}).values.shape
     (10,)
     """
-    options, run = Options("reconstruct", keywords), open_selection(selection)
-    record, picks = run._record, run.to_arrow()["node"].combine_chunks()
-    source, settings, where = RunSource(record, run._open_store()), _estimator(options, picks), options.among(WHERE)
-    on_dask = source.store.on_workers or bool(where.keys() - {"threads", "memory_limit"})
-    geometry = node_geometry(record)
-    with open_job(where) as job, _outputs(options, on_dask, geometry) as outputs:
-        warn_of_unused(options)
-        table, single = _read(readings, picks, options)
-        if "node" in table.names and options.output_layout == "nodes":
-            column = column_names(table.names)[table.names.index("node")]
-            warn(f"The signal named node gets the column {column}, since the ids have that name.")
-        estimator, store = job.run(pipeline.reconstruct, source, table, settings, outputs)
-    assert record.model is not None
-    return Reconstruction(estimator, store, record.nodes, single, record.model.needs_edges, geometry)
+    options, given = Options("reconstruct", keywords), inputs.run_or_graph(selection)
+    picks = _picks(selection, given)
+    with open_job(where := options.among(WHERE)) as job:
+        source, choice = inputs.source_and_model(given, options)
+        settings, geometry = _estimator(options, source, choice, picks), _geometry(source)
+        on_workers = isinstance(source, RunSource) and source.store.on_workers
+        with _outputs(options, on_workers or bool(where.keys() - {"threads", "memory_limit"}), geometry) as outputs:
+            warn_of_unused(options)
+            table, single = _read(readings, source, picks, options)
+            if "node" in table.names and options.output_layout == "nodes":
+                column = column_names(table.names)[table.names.index("node")]
+                warn(f"The signal named node gets the column {column}, since the ids have that name.")
+            estimator, store, nodes = job.run(pipeline.reconstruct, source, table, settings, outputs)
+    return Reconstruction(estimator, store, nodes, single, choice, geometry)
 
 
-def _estimator(options: Options, picks: pa.Array) -> EstimatorSettings:
+def _picks(selection: Any, given: Any) -> pa.Array | None:
+    """`given` is `selection`, opened if it is a run's path. A graph has no picks."""
+    if not isinstance(given, Run):
+        return None
+    run = given if isinstance(given, Selection) else open_selection(selection)  # which refuses a basis, by its name
+    return run.to_arrow()["node"].combine_chunks()
+
+
+def _geometry(source: Source) -> NodeGeometry | None:
+    return node_geometry(source.record if isinstance(source, RunSource) else unread_record(source))
+
+
+def _estimator(options: Options, source: Source, choice: ModelChoice, picks: pa.Array | None) -> EstimatorSettings:
     name, covariance = options.estimator, None
     if options.noise_covariance is not None:
         if (name := options.given.get("estimator", "least-squares")) != "least-squares":
             raise InputError(f"--noise-covariance is for --estimator least-squares, not {name}.")
         covariance = picks, read_matrix(options.noise_covariance, "the noise covariance", memory_limit(options))
-    if options.drop_outliers and name != "lmmse":
-        raise InputError(f"--drop-outliers judges readings by the model, which --estimator {name} ignores.")
-    return EstimatorSettings(name, options.drop_outliers, options.noise_variance, covariance)
+    run = source.record if isinstance(source, RunSource) else None
+    if name != "lmmse":
+        if options.drop_outliers:
+            raise InputError(f"--drop-outliers judges readings by the model, which --estimator {name} ignores.")
+        if run is None or not run.k:
+            raise InputError(f"--estimator {name} needs a run with a basis. Make one with `dgs sample -k K`.")
+        if run.basis.small:
+            warn(f"--estimator {name} uses the run's basis of only {run.k} vectors. For more, sample with -k.")
+    kept = run is not None and not choice.gmrf and (name != "lmmse" or not run.has_gmrf)
+    model = None if kept else inputs.new_model(options, source, choice)
+    return EstimatorSettings(choice.gmrf, model, name, options.drop_outliers, options.noise_variance, covariance)
 
 
-def _read(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTable, bool]:
+def _read(readings: Any, source: Source, picks: pa.Array | None, options: Options) -> tuple[ReadingsTable, bool]:
     """The readings, and whether they were given as a single signal."""
+    text_graph = isinstance(source, GraphSource) and is_text(source.edges)
     if isinstance(readings, np.ndarray | list | tuple):
+        unused = [*(() if text_graph else options.among(TEXT)), "layout", "round_time"]
+        options.warn_unused(unused, "the readings are an array")
         return _read_array(readings, picks, options)
-    if not is_path(readings) or str(readings).lower().endswith(".parquet"):
+    if not text_graph and (not is_path(readings) or str(readings).lower().endswith(".parquet")):
         options.warn_unused(("header", "delimiter"), "the readings are not a text file")
     text = readings_options(options)
-    signals = read_signals(readings, picks.type, layout=options.layout, options=text)
+    signals = read_signals(readings, source.id_type, layout=options.layout, options=text)
     single = len(signals.names) == 1 and (isinstance(readings, dict) or getattr(readings, "ndim", 0) == 1)
     return ReadingsTable(signals.ids, signals.values, list(signals.names)), single
 
 
-def _read_array(readings: Any, picks: pa.Array, options: Options) -> tuple[ReadingsTable, bool]:
-    options.warn_unused([*options.among(TEXT), "layout", "round_time"], "the readings are an array")
+def _read_array(readings: Any, picks: pa.Array | None, options: Options) -> tuple[ReadingsTable, bool]:
     try:
         values = np.ma.filled(np.ma.asarray(readings).astype(float, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
         raise InputError("An array of readings must hold real numbers only, with NaN for a missing one.") from None
-    if values.ndim not in (1, 2) or len(values) != len(picks):
+    if picks is None and (values.ndim not in (1, 2) or not values.size):
+        raise InputError(f"The readings have shape {values.shape}, but need a row for each node of the graph.")
+    if picks is not None and (values.ndim not in (1, 2) or len(values) != len(picks)):
         raise InputError(
             f"The readings have shape {values.shape}, but need a row for each of the {len(picks):,} picks, in the "
             "order of selection.nodes. For other nodes, give a dict or a table with a `node` column."
@@ -221,7 +255,7 @@ def _read_array(readings: Any, picks: pa.Array, options: Options) -> tuple[Readi
         except ValueError:
             options.warn_unused(("missing",), "an array holds no words")
     names = ["value"] if values.ndim == 1 else [f"signal_{column}" for column in range(values.shape[1])]
-    return ReadingsTable(picks, values.reshape(len(picks), -1), names), values.ndim == 1
+    return ReadingsTable(picks, values.reshape(len(values), -1), names), values.ndim == 1
 
 
 @contextlib.contextmanager

@@ -48,10 +48,10 @@ class ResultHandle:
             raise InputError(f"This {type(self).__name__} is closed.")
         return self._store
 
-    def _use(self, job: Callable[[Blocks], Result], with_edges: bool = False) -> Result:
+    def _use(self, job: Callable[[Blocks], Result]) -> Result:
         store = self._open_store()
         with store.session({}) as session:
-            return session.run(lambda workers: job(store.restore(workers, with_edges)))
+            return session.run(lambda workers: job(store.restore(workers, with_edges=False)))
 
 
 class Run(ResultHandle):
@@ -68,7 +68,7 @@ class Run(ResultHandle):
 
     @property
     def k(self) -> int:
-        """The number of basis vectors."""
+        """The number of basis vectors; 0 under `model="gmrf"`."""
         return self._record.k
 
     @property
@@ -225,7 +225,7 @@ class Selection(Run):
 
     @property
     def mse(self) -> float:
-        """Tr Σ: the in-band error, summed over the nodes."""
+        """Tr Σ: the error summed over the nodes; under a spectral model, its in-band part."""
         return self._selection.mse
 
     @property
@@ -246,8 +246,9 @@ class Selection(Run):
         return len(self._selection.samples)
 
     def __repr__(self) -> str:
+        model = "gmrf" if self._record.has_gmrf else f"k = {self.k:,}"
         return (
-            f"<dgs.Selection: {len(self):,} of {self._record.nodes:,} nodes, k = {self.k:,}, rmse {self.rmse:.3g}; "
+            f"<dgs.Selection: {len(self):,} of {self._record.nodes:,} nodes, {model}, rmse {self.rmse:.3g}; "
             f"{self._selection.certificate}>"
         )
 

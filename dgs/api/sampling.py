@@ -44,7 +44,7 @@ def basis(graph: Any, k: int | None = None, **keywords: Any) -> Basis:
         with job.clock.timing("read"):
             source = inputs.source(graph, options)
         if isinstance(source, RunSource):
-            raise InputError("That is a basis already. Give a graph, or pick nodes on it with `sample`.")
+            raise InputError("That is a run or a basis already. Give a graph, or pick nodes on it with `sample`.")
         if options.dry_run:
             return job.run(runs.dry_run, source, workload)  # type: ignore[return-value]
         return result_of(job.run(runs.basis, source, workload))
@@ -83,8 +83,8 @@ def sample(graph: Any, m: int | None = None, k: int | None = None, **keywords: A
     with open_job(options.among(WHERE), _output(options)) as job:
         warn_of_unused(options)
         with job.clock.timing("read"):
-            source = inputs.source(graph, options)
-            settings = inputs.sample_settings(options, source, selection)
+            source, choice = inputs.source_and_model(graph, options)
+            settings = inputs.sample_settings(options, source, choice, selection)
         if options.dry_run:
             return job.run(runs.dry_run, source, settings)  # type: ignore[return-value]
         return result_of(job.run(runs.sample, source, settings))

@@ -19,15 +19,20 @@ def warn_of_unused(options: Options) -> None:
         options.warn_unused(("noise_variance",), "--noise-covariance gives the noise")
 
 
+def is_text(edges: EdgeSource | None) -> bool:
+    return edges is not None and not re.search("Parquet|table in memory|Dask table", edges.understood["format"])
+
+
 def warn_of_unused_reading(options: Options, edges: EdgeSource | None) -> None:
     """`edges` is None for a run. `open_graph` itself warns of the flags that a format's fixed layout settles."""
     understood = {"format": "a run"} if edges is None else edges.understood
     format = understood["format"]
     reason, points = f"the graph is read as {format}", format.startswith("points")
-    if edges is None or re.search("Parquet|table in memory|Dask table", format):
-        options.warn_unused(("header", "delimiter"), reason)
-    if not re.search("text separated|adjacency matrix|KONECT", format) and not options.given.keys() & _OTHER_TABLES:
-        options.warn_unused(("decimal",), reason)
+    if options.call != "reconstruct":  # whose readings may be text
+        if not is_text(edges):
+            options.warn_unused(("header", "delimiter"), reason)
+        if not re.search("text separated|adjacency matrix|KONECT", format) and not options.given.keys() & _OTHER_TABLES:
+            options.warn_unused(("decimal",), reason)
     if edges is None:
         return
     if points or format == "adjacency matrix":

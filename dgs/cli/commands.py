@@ -33,6 +33,7 @@ def evaluate(graph: str, history: str, json: bool = False, **options: Any) -> st
 def reconstruct(run: str, readings: str, **options: Any) -> str:
     result = dgs.reconstruct(run, readings, **options)
     lines = {"signals": f"{len(result.names):,} on {len(result):,} nodes: {wording.listed(result.names)}"}
+    lines |= wording.fit_lines(result)
     if result.outliers:
         fate = "dropped" if options.get("drop_outliers") else "kept"
         nodes = list(dict.fromkeys(outlier.node for outlier in result.outliers))

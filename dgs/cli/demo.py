@@ -18,7 +18,7 @@ def demo(**keywords: Any) -> str:
     options = Options("demo", keywords)
     weights, xy = road_map(_NODES)
     nodes = pa.table({"node": np.arange(len(xy)), "x": xy[:, 0], "y": xy[:, 1]})
-    selection = dgs.sample(weights, _SENSORS, nodes=nodes, coordinates="plane", **options.given)
+    selection = dgs.sample(weights, _SENSORS, nodes=nodes, coordinates="plane", model="spectral", **options.given)
 
     random = generator(options.seed, "demo")
     truth = _temperatures((xy - xy.min(axis=0)) / np.ptp(xy, axis=0), random)

@@ -56,7 +56,7 @@ COMMANDS = {
         "dgs reconstruct run readings.csv -o signal.parquet",
         "dgs.cli.commands:reconstruct",
         {
-            "run": "the folder that `dgs sample` wrote",
+            "run": "the folder that `dgs sample` wrote; or a graph, to fill the gaps of a signal without a run",
             "readings": "a table with a `node` column and a column for each signal; an empty cell is a missing reading",
         },
         ("output",),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dgs.core.formatting import format_list
 
 if TYPE_CHECKING:
+    from dgs.api.reconstruction import Reconstruction
     from dgs.api.results import Run
     from dgs.pipeline.memory import Plan
     from dgs.store.record import ModelInputs
@@ -44,17 +45,19 @@ def run_lines(run: "Run") -> dict[str, str]:
     record = run._record
     graph, selection, values = record.graph, record.selection, run.eigenvalues
     lines = {"graph": f"{record.nodes:,} nodes", "basis": f"k = {run.k:,}, from an array"}
-    if graph.has_edges and values is not None:
+    if graph.has_edges:
         components = f"{graph.components:,} component{'s' * (graph.components != 1)}"
         lines = {
             "graph": f"{record.nodes:,} nodes, {graph.edges:,} edges, {components}",
             "weights": record.metadata["understood"]["weights"],
-            "basis": f"k = {run.k:,}, {record.basis.operator}, eigenvalues {values[0]:.4g} to {values[-1]:.4g}",
         }
+        if values is not None and not record.basis.small:
+            lines["basis"] = f"k = {run.k:,}, {record.basis.operator}, eigenvalues {values[0]:.4g} to {values[-1]:.4g}"
     if selection is None or record.model is None or record.model_inputs is None:
         return lines
     picks = selection.samples["node"].to_pylist()
-    lines["model"] = _model(record.model_inputs)
+    name, reason = "gmrf" if record.has_gmrf else "spectral", record.metadata.get("model_reason")
+    lines["model"] = f"{_model(record.model_inputs, record.has_gmrf)} ({', '.join(filter(None, [name, reason]))})"
     lines["picks"] = f"m = {len(picks):,} by {record.metadata['method']}: {listed(picks)}"
     if selection.total_cost is not None:
         budget = selection.constraints["budget"]
@@ -65,8 +68,23 @@ def run_lines(run: "Run") -> dict[str, str]:
         lines["worst-case rmse"] = f"{selection.worst_case_rmse:.4g}, after the loss of {lost}"
     if selection.held_out_rmse is not None:
         lines["held-out rmse"] = f"{selection.held_out_rmse:.4g}, measured on snapshots kept out of the learning"
-    lines["mse"] = f"{selection.mse:.6g} (in-band, summed over the nodes); lower bound {selection.mse_lower_bound:.6g}"
+    band = "" if record.has_gmrf else "in-band, "
+    lines["mse"] = f"{selection.mse:.6g} ({band}summed over the nodes); lower bound {selection.mse_lower_bound:.6g}"
     return lines | {"certificate": selection.certificate}
+
+
+def fit_lines(result: "Reconstruction") -> dict[str, str]:
+    """Of several signals, the range of each parameter."""
+    lines, ranges = {"model": ", ".join(result._model)}, []
+    for name, label in {
+        "a": "smoothness a",
+        "noise_variance": "noise variance",
+        "mean": "mean",
+        "scale": "scale",
+    }.items():
+        if values := [each[name] for each in result.parameters]:
+            ranges.append(f"{label} {' to '.join(dict.fromkeys([f'{min(values):.4g}', f'{max(values):.4g}']))}")
+    return lines | {"fitted": ", ".join(ranges)} if ranges else lines
 
 
 def guarantee_lines(info: dict[str, Any]) -> dict[str, str]:
@@ -82,7 +100,8 @@ def guarantee_lines(info: dict[str, Any]) -> dict[str, str]:
 
 def plan_lines(plan: "Plan") -> dict[str, str]:
     graph = f"{plan.nodes:,} nodes, {plan.edges:,} edges"
-    return {"graph": graph, "basis": f"k = {plan.k:,}", "memory": str(plan), "fits": "yes" if plan.fits else "no"}
+    lines = {"graph": graph, "model": plan.model, "basis": f"k = {plan.k:,}" if plan.k else "none"}
+    return lines | {"memory": str(plan), "fits": "yes" if plan.fits else "no"}
 
 
 def evaluation(rows: list[dict[str, Any]]) -> str:
@@ -95,10 +114,10 @@ def evaluation(rows: list[dict[str, Any]]) -> str:
     return "\n".join([header, *lines])
 
 
-def _model(inputs: "ModelInputs") -> str:
+def _model(inputs: "ModelInputs", gmrf: bool) -> str:
     if inputs.history is not None:
         return f"learned from {inputs.history}"
-    prior = "smooth prior"
+    prior = "all frequencies" if gmrf else "smooth prior"
     if inputs.prior is not None:
         prior = f"bandlimited, prior from {inputs.prior}"
     elif inputs.prior_variance is not None:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
+_silent: ContextVar[bool] = ContextVar("warnings are only recorded", default=False)
 _spelling: ContextVar[Callable[[str], str]] = ContextVar("spelling of parameters", default=str)
 
 
@@ -36,18 +37,23 @@ def warn(message: str) -> None:
         if message in recorded:  # a job that started again after a lost worker
             return
         recorded.append(message)
-    warnings.warn(message, DgsWarning, stacklevel=2)
+    if not _silent.get():
+        warnings.warn(message, DgsWarning, stacklevel=2)
 
 
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """Also list this thread's warnings, which `warnings.catch_warnings` cannot do safely beside other threads."""
+def recorded_warnings(silent: bool = False) -> Iterator[list[str]]:
+    """Also list this thread's warnings, which `warnings.catch_warnings` cannot do safely beside other threads.
+
+    If `silent`, they are only listed.
+    """
     messages: list[str] = []
-    token = _recorded.set(messages)
+    token, silence = _recorded.set(messages), _silent.set(silent)
     try:
         yield messages
     finally:
         _recorded.reset(token)
+        _silent.reset(silence)
 
 
 @contextmanager

@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from dgs.core.errors import RunError, warn
+from dgs.core.errors import ConvergenceError, RunError, recorded_warnings, warn
 from dgs.core.progress import progress
 from dgs.linalg.eigen.memory import is_dense, peak_bytes
 from dgs.parallel.blocks import Blocks
-from dgs.parallel.communicator import WorkerGroup, WorkerLost
+from dgs.parallel.communicator import Communicator, WorkerGroup, WorkerLost
+from dgs.parallel.machine import release_freed_memory
 from dgs.pipeline.job import Context, RunState
-from dgs.pipeline.load import LoadedGraph, read_graph
+from dgs.pipeline.load import LoadedGraph
 from dgs.pipeline.memory import Footprint
-from dgs.pipeline.settings import BasisSettings, GraphSource, RunSource, Source
+from dgs.pipeline.settings import BasisSettings, RunSource, Source
 from dgs.store import checkpoint
 from dgs.store.output import Output
 from dgs.store.record import BasisInfo
@@ -62,35 +63,50 @@ def footprint(nodes: int, edges: int, k: int, operator: str) -> Footprint:
 
 def add_basis(context: Context, source: Source, loaded: LoadedGraph, k: int) -> RunState:
     """The basis and the graph are written to the job's output at once, where they serve as its checkpoint."""
-    if isinstance(source, RunSource):
+    if (graph := loaded.graph) is None:
+        assert isinstance(source, RunSource)
         return _reuse(context, source, loaded)
-    graph, settings, support = loaded.graph, source.basis, source.basis.support
-    assert graph is not None
     progress(
-        f"{graph.nodes:,} nodes, {graph.edges:,} edges; weights: {source.edges.understood['weights']}; "
-        f"k = {k:,}; {context.session.backend.description}"
+        f"{graph.nodes:,} nodes, {graph.edges:,} edges; weights: {loaded.record.metadata['understood']['weights']}; "
+        f"{f'k = {k:,}' if k else 'no basis'}; {context.session.backend.description}"
     )
+    if (settings := source.basis) is None:
+        return _without_basis(context, loaded)
     with context.clock.timing("read"):
         key = _fingerprint(graph, settings, k)
     if context.output is None:
         solved = _timed_solve(context, graph, settings, k)
     else:
         solved = _resume_or_solve(context, context.output, graph, settings, k, key)
+    support = settings.support
     chosen = support is not None and bool(support.indices or support.magnitude or support.signals)
-    info = BasisInfo(k, settings.operator, solved.table(), chosen, tuple(solved.warnings))
+    size = len(solved.eigenvalues)
+    info = BasisInfo(size, settings.operator, solved.table(), chosen, tuple(solved.warnings), settings.small)
     how = {"solver": solved.solver, "iterations": solved.iterations, "frequencies": solved.frequencies}
     metadata = {**loaded.record.metadata, **settings.metadata, "basis_seed": settings.seed, **how}
     record = dataclasses.replace(loaded.record, basis=info, metadata=metadata)
-    return RunState(graph.blocks, record, functools.partial(_recompute, source, loaded.extra_nodes, k, key))
+    return RunState(graph.blocks, record, functools.partial(_recompute, loaded, settings, k, key))
 
 
 def _reuse(context: Context, source: RunSource, loaded: LoadedGraph) -> RunState:
     if context.output is not None:
         with context.clock.timing("write"):
             write_parts(loaded.blocks, context.output.stage, loaded.record.k, source.store.run)
-    for message in loaded.record.basis.warnings:
+    for message in () if loaded.record.basis.small else loaded.record.basis.warnings:
         warn(message)
     return loaded
+
+
+def _without_basis(context: Context, loaded: LoadedGraph) -> RunState:
+    if context.output is not None:
+        with context.clock.timing("write"):
+            context.output.remove_other_stages()
+            write_parts(loaded.blocks, context.output.stage, 0)
+    if context.output is not None or not context.session.backend.distributed:
+        return loaded
+    assert loaded.graph is not None
+    key = _fingerprint(loaded.graph, None, 0)  # the result may stay on the workers, and be lost there
+    return RunState(loaded.blocks, loaded.record, functools.partial(_recompute, loaded, None, 0, key))
 
 
 def _resume_or_solve(
@@ -102,7 +118,7 @@ def _resume_or_solve(
     if stored is not None:
         progress("basis: resumed from a checkpoint")
         solved = _Eigensolve.of(stored)
-        for message in solved.warnings:
+        for message in () if settings.small else solved.warnings:
             warn(message)
     else:
         output.need_space(8 * graph.nodes * k)
@@ -137,12 +153,14 @@ def _timed_solve(
     earlier = len(context.warnings)
     with context.clock.timing("basis"):
         results = _solve(graph, settings, k, store)
-    return _Eigensolve.of(results | {"warnings": context.warnings[earlier:], "seconds": context.clock.seconds["basis"]})
+    return _Eigensolve.of({"warnings": context.warnings[earlier:], "seconds": context.clock.seconds["basis"]} | results)
 
 
 def _solve(graph: "Graph", settings: BasisSettings, k: int, store: SolverFiles | None = None) -> dict[str, Any]:
     from dgs.linalg.eigen.solve import compute_basis
 
+    if settings.small:
+        return _solve_small(graph, k, settings.seed)
     if settings.support is not None:
         return settings.support.solve(graph, k, settings.operator, settings.tol, settings.seed, store)
     return dataclasses.asdict(
@@ -150,14 +168,40 @@ def _solve(graph: "Graph", settings: BasisSettings, k: int, store: SolverFiles |
     )
 
 
-def _fingerprint(graph: "Graph", settings: BasisSettings, k: int) -> str:
+def _solve_small(graph: "Graph", k: int, seed: int) -> dict[str, Any]:
+    """No pick depends on this basis, so its warnings are only stored, and a null vector will do if the solver fails."""
+    from dgs.linalg.eigen.solve import compute_basis
+
+    solve = functools.partial(compute_basis, graph, seed=seed, allow_more_components=True, warn_if_split=False)
+    with recorded_warnings(silent=True) as warnings:
+        try:
+            spectrum = solve(k)
+        except ConvergenceError as error:
+            progress("basis: the eigensolver did not converge, so the run stores only a null vector")
+            warnings.append(str(error))
+            spectrum = solve(1)
+    graph.blocks.workers.run(_release_memory)
+    return dataclasses.asdict(spectrum) | {"warnings": warnings}
+
+
+def _release_memory(comm: Communicator) -> None:
+    release_freed_memory()
+
+
+def _fingerprint(graph: "Graph", settings: BasisSettings | None, k: int) -> str:
+    if settings is None:
+        return checkpoint.fingerprint(graph.blocks, [])
     support = settings.support and settings.support.digest(graph)
-    return checkpoint.fingerprint(graph.blocks, [k, settings.operator, settings.tol, settings.seed, support])
+    values = [k, settings.operator, settings.tol, settings.seed, support, settings.small]
+    return checkpoint.fingerprint(graph.blocks, values)
 
 
-def _recompute(source: GraphSource, extra_nodes: pa.Array | None, k: int, key: str, workers: WorkerGroup) -> Blocks:
-    graph = read_graph(workers, source, extra_nodes)
-    if _fingerprint(graph, source.basis, k) != key:
-        raise RunError(f"a worker that held the basis was lost, and {source.edges.name} has changed. Start again.")
-    _solve(graph, source.basis, k)
+def _recompute(loaded: LoadedGraph, settings: BasisSettings | None, k: int, key: str, workers: WorkerGroup) -> Blocks:
+    assert loaded.graph is not None
+    graph = dataclasses.replace(loaded.graph, blocks=loaded.recompute(workers))
+    if _fingerprint(graph, settings, k) != key:
+        name = loaded.record.graph.name
+        raise RunError(f"a worker that held the result was lost, and {name} has changed. Start again.")
+    if settings is not None:
+        _solve(graph, settings, k)
     return graph.blocks

@@ -1,5 +1,6 @@
 """Where a result's blocks are kept between calls: on the driver, in a stored run, or on the workers."""
 
+import dataclasses
 import threading
 import uuid
 import weakref
@@ -15,7 +16,7 @@ from dgs.parallel.blocks import Block, Blocks, local_blocks, set_local_blocks
 from dgs.parallel.communicator import Communicator, Result, WorkerGroup, WorkerLost
 from dgs.parallel.launch import open_backend
 from dgs.parallel.partition import RowPartition
-from dgs.pipeline.memory import Footprint, Plan, held_bytes, plan_of
+from dgs.pipeline.memory import Footprint, Plan, gmrf_footprint, held_bytes, plan_of
 from dgs.store.record import Record
 from dgs.store.run import read_blocks, read_summary
 
@@ -82,7 +83,10 @@ class BlockStore(ABC):
         edges, columns = self.to_load(record)
         restored = Footprint(held_bytes(record.nodes, edges, columns), per_process=48 * columns**2)
         stages = [restored, extra or Footprint()]
-        return plan_of(record.nodes, edges, columns, stages, backend.capacity(), backend.distributed)
+        if record.has_gmrf:
+            stages.append(gmrf_footprint(record.nodes, record.graph.edges, columns))
+        plan = plan_of(record.nodes, edges, columns, stages, backend.capacity(), backend.distributed)
+        return dataclasses.replace(plan, model="gmrf") if record.has_gmrf else plan
 
     def close(self) -> None:  # noqa: B027  (only workers hold anything that must be given back)
         pass
@@ -161,7 +165,8 @@ def _without_state(block: Block) -> Block:
 
 
 def _size(block: Block) -> int:
-    return block.u.nbytes + block.ids.nbytes + (0 if block.adjacency is None else 12 * block.adjacency.nnz)
+    values = block.u.nbytes + sum(column.nbytes for column in block.columns.values())
+    return values + block.ids.nbytes + (0 if block.adjacency is None else 12 * block.adjacency.nnz)
 
 
 class _PersistedBlocks(dict[str, list[Block]]):

@@ -1,34 +1,29 @@
-"""Which model a job uses, and how wide a basis that takes. Nothing else decides either."""
-
-from dataclasses import dataclass
+"""How wide a basis a job takes, and the sizes that it tries."""
 
 from dgs.core.errors import InputError, warn
 from dgs.core.formatting import format_list
 from dgs.models.spectral.build import default_k
 from dgs.pipeline.load import LoadedGraph
-from dgs.pipeline.settings import EvaluationSettings, GraphSource, NewModel, SampleSettings, Source
+from dgs.pipeline.settings import EvaluationSettings, SampleSettings, Source
 from dgs.selection.settings import SPANNING
 
-
-@dataclass(frozen=True, eq=False)
-class ModelChoice:
-    k: int  # basis vectors
-    model: NewModel | None  # None keeps the run's
-    m: int | None  # the picks that it is meant for, if that is known
+_SMALL_K = 4
 
 
-def choose_model(graph: LoadedGraph, settings: SampleSettings) -> ModelChoice:
+def sample_basis_size(source: Source, graph: LoadedGraph, settings: SampleSettings) -> int:
     """It also refuses every selection that can be seen to fail before the eigensolve."""
     selection, record = settings.selection, graph.record
     selection.check(record.nodes, settings.constraints)
-    if graph.graph is not None and any(value not in (None, 1) for value in settings.constraint_inputs.values()):
+    if source.basis is not None and any(value not in (None, 1) for value in settings.constraint_inputs.values()):
         from dgs.selection.constraints import check_constraints
 
         check_constraints(graph.blocks, selection, settings.constraints)
+    if settings.workload.gmrf:
+        return record.k if source.basis is None else min(_SMALL_K, record.nodes)
     most = selection.m if selection.method in SPANNING else None
     k = basis_size(graph, settings.workload.k, selection.m, most)
     selection.check_basis(k)
-    return ModelChoice(k, settings.model, selection.m)
+    return k
 
 
 def basis_size(graph: LoadedGraph, given: int | None, m: int | None = None, most: int | None = None) -> int:
@@ -51,7 +46,7 @@ def evaluation_sizes(source: Source, graph: LoadedGraph, settings: EvaluationSet
         raise InputError(f"-m {ms[-1]} asks for more nodes than the graph's {record.nodes:,}. Lower -m.")
     if record.k and ks and ks[-1] > record.k:
         raise InputError(f"-k {ks[-1]} is more than the basis's k = {record.k}. Lower it, or give the graph.")
-    support = source.basis.support if isinstance(source, GraphSource) else None
+    support = None if source.basis is None else source.basis.support
     if support is not None and support.indices:
         listed = len(support.indices)
         if beyond := [k for k in ks if k > listed]:

@@ -5,14 +5,18 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dgs.models.protocol import Model
 from dgs.models.spectral.build import build_model
-from dgs.parallel.blocks import Blocks
+from dgs.models.spectral.model import SpectralModel, SpectralSettings
+from dgs.models.spectral.priors import NUGGET_VARIANCE, smooth_prior
+from dgs.parallel.blas import single_threaded_blas
+from dgs.parallel.blocks import Block, Blocks
 from dgs.parallel.communicator import WorkerGroup
-from dgs.pipeline.choice import ModelChoice
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
-from dgs.pipeline.settings import NewModel
+from dgs.pipeline.settings import GmrfSettings, NewModel
 from dgs.store.record import BasisInfo
 
 
@@ -35,23 +39,47 @@ def footprint(nodes: int, edges: int, k: int, history: HistorySize | None) -> Fo
     return Footprint(held_bytes(nodes, edges, k) + nodes * (4 * history.snapshots + 8 * copy))
 
 
-def fit(context: Context, run: RunState, choice: ModelChoice) -> RunState:
-    if (new := choice.model) is None:
+def fit(context: Context, run: RunState, new: NewModel | None, m: int | None) -> RunState:
+    """None keeps the run's model. `m` is the number of picks that a new one is meant for, if that is known."""
+    if new is None:
         return run
-    build = functools.partial(_build, new, run.record.basis, choice.m)
+    build = functools.partial(_build, new.settings, run.record.basis, m)
     with context.clock.timing("select"):
-        model = build(run.blocks)
-    metadata = {**run.record.metadata, **new.metadata}
-    record = dataclasses.replace(run.record, model=model, model_inputs=new.inputs, selection=None, metadata=metadata)
+        model, basis_model = build(run.blocks)
+    record = dataclasses.replace(
+        run.record,
+        model=model,
+        basis_model=basis_model,
+        model_inputs=new.inputs,
+        selection=None,
+        metadata={**run.record.metadata, **new.metadata},
+    )
     return RunState(run.blocks, record, functools.partial(_recompute, run.recompute, build))
 
 
-def _build(new: NewModel, basis: BasisInfo, m: int | None, blocks: Blocks) -> Model:
-    return build_model(blocks, basis.prior_eigenvalues(), new.settings, m, basis.k)
+def _build(
+    settings: SpectralSettings | GmrfSettings, basis: BasisInfo, m: int | None, blocks: Blocks
+) -> tuple[Model, SpectralModel | None]:
+    """`Record.model` and `Record.basis_model`."""
+    if isinstance(settings, SpectralSettings):
+        return build_model(blocks, basis.prior_eigenvalues(), settings, m, basis.k), None
+    from dgs.models.gmrf.model import GmrfModel
+
+    blocks.map(_keep_basis_only, basis.k)
+    model = GmrfModel.build(blocks, settings.noise_variance, settings.noise, settings.seed)
+    if not basis.k:
+        return model, None
+    with single_threaded_blas():
+        variances = smooth_prior(blocks, basis.prior_eigenvalues(), basis.k, m or basis.k)
+    return model, SpectralModel("smooth", np.diag(variances), basis.k, model.noise.variance, NUGGET_VARIANCE)
+
+
+def _keep_basis_only(block: Block, k: int) -> None:
+    block.u = np.ascontiguousarray(block.u[:, :k]) if k else np.empty((len(block), 0))
 
 
 def _recompute(
-    earlier: Callable[[WorkerGroup], Blocks], build: Callable[[Blocks], Model], workers: WorkerGroup
+    earlier: Callable[[WorkerGroup], Blocks], build: Callable[[Blocks], object], workers: WorkerGroup
 ) -> Blocks:
     blocks = earlier(workers)
     build(blocks)

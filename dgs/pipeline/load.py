@@ -1,5 +1,6 @@
 """The first stage: have the workers hold the graph as row blocks."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
+from dgs.parallel.partition import RowPartition
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.matching import LARGEST_COMPONENT, match_history, match_node_table
 from dgs.pipeline.memory import Footprint
@@ -22,9 +24,7 @@ _ROW_BYTES = 24  # two ids, and their sorted indices
 
 @dataclass(frozen=True, eq=False)
 class LoadedGraph(RunState):
-    # These are None if it came from a run, whose blocks hold a basis too.
-    graph: "Graph | None" = None
-    extra_nodes: pa.Array | None = None
+    graph: "Graph | None" = None  # None if it came from a run whose basis is kept
 
 
 def footprint(rows: int) -> Footprint:
@@ -36,11 +36,11 @@ def load(context: Context, source: Source, history: History | None = None, with_
     with context.clock.timing("read"):
         if isinstance(source, RunSource):
             record = source.record
-            with_edges |= record.model is not None and record.model.needs_edges
-            blocks = source.store.restore(context.workers, with_edges)
+            restore = functools.partial(source.store.restore, with_edges=with_edges or record.has_gmrf)
+            blocks = restore(context.workers)
             if history is not None:
                 match_history(blocks, history, "the run's graph", add_nodes=False)
-            return LoadedGraph(blocks, record, source.store.restore)
+            return LoadedGraph(blocks, record, source.store.restore) if source.basis is None else _bare(blocks, source)
         graph, extra = read_graph(context.workers, source), None
         match_node_table(graph.blocks, source)
         if history is not None:
@@ -55,7 +55,14 @@ def load(context: Context, source: Source, history: History | None = None, with_
         node_table=edges.nodes,
         metadata={**statistics(graph, source), **source.metadata, "weights": weights},
     )
-    return LoadedGraph(graph.blocks, record, functools.partial(_read_blocks, source, extra), graph, extra)
+    return LoadedGraph(graph.blocks, record, functools.partial(_read_blocks, source, extra), graph)
+
+
+def unread_record(source: GraphSource) -> Record:
+    """What is known before the edges are read: the node table, and how it is understood."""
+    edges, metadata = source.edges, {**source.metadata, "understood": source.edges.understood}
+    graph = GraphInfo(edges.name, edges.id_type, 0, None)
+    return Record(graph, RowPartition.even(1), node_table=edges.nodes, metadata=metadata)
 
 
 def read_graph(workers: WorkerGroup, source: GraphSource, extra_nodes: pa.Array | None = None) -> "Graph":
@@ -69,6 +76,17 @@ def statistics(graph: "Graph", source: GraphSource) -> dict[str, Any]:
     counts: dict[str, Any] = graph.counts()
     counts["largest_component_nodes"] = counts.pop("largest_component")  # which is also a setting
     return counts | {"understood": source.edges.understood}
+
+
+def _bare(blocks: Blocks, source: RunSource) -> LoadedGraph:
+    """A run's graph, without its basis and its model."""
+    from dgs.graph.load import Graph
+
+    run = source.record
+    counts = run.summary | {"largest_component": run.summary["largest_component_nodes"]}
+    graph = Graph(blocks, **{field.name: counts[field.name] for field in dataclasses.fields(Graph)[1:]})
+    record = Record(run.graph, run.partition, node_table=run.node_table, metadata=run.metadata)
+    return LoadedGraph(blocks, record, source.store.restore, graph)
 
 
 def _read_blocks(source: GraphSource, extra_nodes: pa.Array | None, workers: WorkerGroup) -> Blocks:

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from dgs.core.errors import InputError
+from dgs.models.gmrf.memory import works_in_single_precision
 from dgs.parallel.backend import Capacity
 from dgs.parallel.partition import RowPartition
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
 _NODE_BYTES = 160  # ids, their sorted indices, and the vectors of selection
 _EDGE_BYTES = 24
+_SOLVER_NODE_BYTES, _SOLVER_EDGE_BYTES = 1000, 60  # the sparse model's hierarchy and vectors, in single precision
+_SIGNAL_BYTES = 16  # a mean and a variance
 _WORKER_FRACTION = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
 _PROCESS_FRACTION = 0.9
 
@@ -28,6 +31,12 @@ def held_bytes(nodes: int, edges: int, columns: int) -> int:
     return nodes * (_NODE_BYTES + 8 * columns) + _EDGE_BYTES * edges
 
 
+def gmrf_footprint(nodes: int, edges: int, columns: int, signals: int = 0) -> Footprint:
+    """While the sparse model selects, or fits `signals`."""
+    solver = (_SOLVER_NODE_BYTES * nodes + _SOLVER_EDGE_BYTES * edges) * (1 if works_in_single_precision(nodes) else 2)
+    return Footprint(held_bytes(nodes, edges, columns) + solver + _SIGNAL_BYTES * nodes * signals)
+
+
 @dataclass(frozen=True)
 class Plan:
     """Sizes are in bytes, for the process that has the least room."""
@@ -40,6 +49,8 @@ class Plan:
     allowed: int
     limit: int
     workers_needed: int | None  # the fewest of this size that would do, if any number would
+    model: str = "spectral"
+    signals: int = 0  # that the sparse model holds on every node
 
     @property
     def fits(self) -> bool:
@@ -54,15 +65,18 @@ class Plan:
         if self.fits:
             return
         bound = "at least " * at_least
-        remedy = "No number of workers of that size would do. Use a smaller -k, or larger machines."
+        job, smaller = f"k = {self.k:,}", "a smaller -k"
+        if self.model == "gmrf":
+            job = f"the gmrf model of {self.signals:,} signals" if self.signals > 1 else "the gmrf model"
+            smaller = "fewer signals at a time" if self.signals > 1 else "--model spectral with a small -k"
+        remedy = f"No number of workers of that size would do. Use {smaller}, or larger machines."
         if self.workers_needed is not None:
             remedy = (
-                f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or a smaller -k."
+                f"It would take {bound}{self.workers_needed:,} workers with {_size(self.limit)} each, or {smaller}."
             )
-        remedy += " --dry-run reads the whole graph, for the exact figures." * at_least
+        remedy += " --dry-run reads the whole graph, for the exact figures." * (at_least and not self.signals)
         raise InputError(
-            f"not enough memory: k = {self.k:,} on {bound}{self.nodes:,} nodes and their edges "
-            f"needs {bound}{self}. {remedy}"
+            f"not enough memory: {job} on {bound}{self.nodes:,} nodes and their edges needs {bound}{self}. {remedy}"
         )
 
 

@@ -13,7 +13,7 @@ from dgs.parallel.communicator import Communicator, WorkerGroup
 from dgs.pipeline import basis, fit, load, select
 from dgs.pipeline.fit import HistorySize
 from dgs.pipeline.job import Context
-from dgs.pipeline.memory import Plan, plan_of
+from dgs.pipeline.memory import Plan, gmrf_footprint, plan_of
 from dgs.pipeline.settings import GraphSource, RunSource, Source, Workload
 from dgs.store.record import Record
 
@@ -29,14 +29,21 @@ def plan_job(
     processes: Sequence[Capacity],
     distributed: bool,
     rows: int = 0,
+    gmrf_signals: int | None = None,
 ) -> Plan:
-    """`operator` is None if there is no eigensolve. `rows` are those of the edge table, if one has to be read."""
+    """`operator` is None if there is no eigensolve. `rows` are those of the edge table, if one has to be read.
+
+    `gmrf_signals` is None for a spectral model, and otherwise counts the signals that are fitted.
+    """
     nodes, edges, k = int(nodes), int(edges), int(k)  # Python's integers never wrap
     width = k if history is None else k + history.learned_columns(nodes)
     stages = [load.footprint(int(rows)), fit.footprint(nodes, edges, k, history), select.footprint(nodes, edges, width)]
     if operator is not None:
         stages.append(basis.footprint(nodes, edges, k, operator))
-    return plan_of(nodes, edges, k, stages, processes, distributed)
+    if gmrf_signals is None:
+        return plan_of(nodes, edges, k, stages, processes, distributed)
+    plan = plan_of(nodes, edges, k, [*stages, gmrf_footprint(nodes, edges, k, gmrf_signals)], processes, distributed)
+    return dataclasses.replace(plan, model="gmrf", signals=gmrf_signals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +59,16 @@ class Planner:
 
     def plan(self, record: Record, k: int) -> Plan:
         """For a graph whose size is known."""
-        if isinstance(self.source, RunSource):
-            return self._plan(record.nodes, *self.source.store.to_load(record))
-        support = self.source.basis.support
+        if isinstance(self.source, RunSource) and self.source.basis is None:
+            edges, columns = self.source.store.to_load(record)
+            return self._plan(record.nodes, record.graph.edges if self.workload.gmrf else edges, columns)
+        support = None if self.source.basis is None else self.source.basis.support
         columns = k if support is None else support.columns(record.nodes, k)
         return dataclasses.replace(self._plan(record.nodes, record.graph.edges, columns), k=k)
 
     def check_before_loading(self, workers: WorkerGroup, only_reading: bool = False) -> None:
         if isinstance(self.source, RunSource):
-            self.plan(self.source.record, self.source.record.k).enforce()
+            self.plan(self.source.record, self.source.record.k or 1).enforce()
         else:
             self._check_unread(workers, self.source, 1 if only_reading else self.workload.k or 1)
 
@@ -83,8 +91,10 @@ class Planner:
     def _plan(self, nodes: int, edges: int, k: int) -> Plan:
         source, history = self.source, self.workload.history
         size = None if history is None else HistorySize(len(history.signals.names), self.workload.m or 32)
-        operator, rows = (source.basis.operator, source.edges.rows) if isinstance(source, GraphSource) else (None, 0)
-        return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows)
+        operator = None if source.basis is None else source.basis.operator
+        rows = source.edges.rows if isinstance(source, GraphSource) else 0
+        signals = self.workload.signals if self.workload.gmrf else None
+        return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows, signals)
 
 
 def _count_ids(comm: Communicator, partitions: list[EdgePartition]) -> int:

@@ -7,23 +7,33 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
+from dgs.estimation.held import hold
 from dgs.estimation.least_squares import fit_least_squares
 from dgs.estimation.readings import match_readings
-from dgs.models.protocol import Estimator, Model
-from dgs.models.spectral.model import SpectralModel
+from dgs.graph.lookup import ids_of
+from dgs.models.protocol import Estimator
 from dgs.parallel.blocks import Blocks
+from dgs.parallel.communicator import WorkerGroup
+from dgs.pipeline.basis import add_basis
 from dgs.pipeline.block_stores import BlockStore, keep
-from dgs.pipeline.job import Context
-from dgs.pipeline.settings import RunSource
+from dgs.pipeline.choice import basis_size
+from dgs.pipeline.fit import fit
+from dgs.pipeline.job import Context, RunState
+from dgs.pipeline.load import load
+from dgs.pipeline.planning import Planner
+from dgs.pipeline.settings import NewModel, RunSource, Source, Workload
 from dgs.store.geometry import NodeGeometry
 from dgs.store.output import Output
+from dgs.store.record import Record
 from dgs.store.signals import Contents, SignalTable, write_signals
 
 
 @dataclass(frozen=True, eq=False)
 class EstimatorSettings:
+    gmrf: bool
+    model: NewModel | None  # None keeps the run's
     name: str  # lmmse, exact or least-squares
     drop_outliers: bool
     noise_variance: float | None  # in place of the model's
@@ -34,9 +44,14 @@ class EstimatorSettings:
 class ReadingsTable:
     """Readings as they were given: their ids need not be in the graph."""
 
-    ids: pa.Array
+    ids: pa.Array | None  # None for all nodes, in the order of their ids
     values: np.ndarray  # ids by signals, with NaN for a gap
     names: list[str]
+
+    @property
+    def count(self) -> int:
+        """Of the ids that have a reading."""
+        return int((~np.isnan(self.values)).any(axis=1).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,29 +63,51 @@ class SignalOutput:
 
 def reconstruct(
     context: Context,
-    source: RunSource,
+    source: Source,
     readings: ReadingsTable,
     settings: EstimatorSettings,
     outputs: Sequence[SignalOutput],
-) -> tuple[Estimator, BlockStore]:
-    store, model = source.store, source.record.model
+) -> tuple[Estimator, BlockStore, int]:
+    """Also the blocks that the estimator needs, and the number of nodes."""
+    run = _with_model(context, source, readings, settings)
+    estimator = fit_estimator(run.blocks, run.record, readings, settings)
+    write_outputs(run.blocks, estimator, outputs)
+    if settings.gmrf:
+        store = keep(run.blocks, context.session, functools.partial(_refit, run, readings, settings))
+    elif outputs and settings.model is None and isinstance(source, RunSource) and source.store.run:
+        store = source.store
+    else:
+        store = keep(run.blocks, context.session, run.recompute)
+    return estimator, store, run.record.nodes
+
+
+def _with_model(context: Context, source: Source, readings: ReadingsTable, settings: EstimatorSettings) -> RunState:
+    planner = Planner.of(context, source, Workload(gmrf=settings.gmrf, signals=len(readings.names)))
+    planner.check_before_loading(context.workers)
+    graph, m = load(context, source, with_edges=settings.gmrf), max(readings.count, 1)
+    k = graph.record.k if source.basis is None else basis_size(graph, None, m)
+    if graph.graph is None:
+        return fit(context, graph, settings.model, m)
+    planner.plan(graph.record, k).enforce()
+    return fit(context, add_basis(context, source, graph, k), settings.model, m)
+
+
+def fit_estimator(blocks: Blocks, record: Record, readings: ReadingsTable, settings: EstimatorSettings) -> Estimator:
+    progress(f"reconstructing from readings at {readings.count:,} nodes")
+    given = _all_ids(blocks, readings) if readings.ids is None else readings.ids, readings.values, readings.names
+    if settings.gmrf:
+        from dgs.models.gmrf.model import GmrfModel
+
+        assert isinstance(record.model, GmrfModel)
+        matched = match_readings(blocks, *given)
+        return hold(blocks, record.model.fit(blocks, matched, drop_outliers=settings.drop_outliers))
+    model = record.spectral_model
     assert model is not None
-    store.plan(source.record, None, context.session.backend).enforce()
-    restore = functools.partial(store.restore, with_edges=model.needs_edges)
-    blocks = restore(context.workers)
-    estimator = fit_estimator(blocks, model, readings, settings)
-    write_outputs(blocks, estimator, outputs)
-    return estimator, store if outputs and store.run else keep(blocks, context.session, restore)
-
-
-def fit_estimator(blocks: Blocks, model: Model, readings: ReadingsTable, settings: EstimatorSettings) -> Estimator:
-    progress(f"reconstructing from readings at {len(readings.ids):,} nodes")
-    given = readings.ids, readings.values, readings.names
     if settings.noise_variance is not None:
-        model = _spectral(model, "--noise-variance").with_noise_variance(settings.noise_variance)
+        model = model.with_noise_variance(settings.noise_variance)
     if settings.name == "lmmse":
         return model.fit(blocks, match_readings(blocks, *given), drop_outliers=settings.drop_outliers)
-    model, exact = _spectral(model, f"--estimator {settings.name}"), settings.name == "exact"
+    exact = settings.name == "exact"
     return fit_least_squares(blocks, model, *given, exact=exact, covariance=settings.noise_covariance)
 
 
@@ -80,7 +117,16 @@ def write_outputs(blocks: Blocks, estimator: Estimator, outputs: Sequence[Signal
         write_signals(blocks, SignalTable(estimator, each.contents), each.output, each.geometry)
 
 
-def _spectral(model: Model, flag: str) -> SpectralModel:
-    if not isinstance(model, SpectralModel):
-        raise InputError(f"{flag} needs a spectral model, and the run's is {model.kind}. Leave it out.")
-    return model
+def _refit(run: RunState, readings: ReadingsTable, settings: EstimatorSettings, workers: WorkerGroup) -> Blocks:
+    with recorded_warnings(silent=True):  # the first fit gave them
+        fit_estimator(blocks := run.recompute(workers), run.record, readings, settings)
+    return blocks
+
+
+def _all_ids(blocks: Blocks, readings: ReadingsTable) -> pa.Array:
+    if len(readings.values) != blocks.nodes:
+        raise InputError(
+            f"The readings have {len(readings.values):,} rows, but an array needs one for each of the graph's "
+            f"{blocks.nodes:,} nodes, in the order of their ids, with NaN for a gap. Or give a dict or a table."
+        )
+    return ids_of(blocks, np.arange(blocks.nodes)).sort()

@@ -1,7 +1,7 @@
 """The jobs that make a run, stage by stage."""
 
 from dgs.pipeline.basis import add_basis
-from dgs.pipeline.choice import basis_size, choose_model
+from dgs.pipeline.choice import basis_size, sample_basis_size
 from dgs.pipeline.fit import fit
 from dgs.pipeline.job import Context
 from dgs.pipeline.load import load
@@ -16,12 +16,12 @@ def sample(context: Context, source: Source, settings: SampleSettings) -> RunSou
     planner = Planner.of(context, source, settings.workload)
     planner.check_before_loading(context.workers)
     # A result without an output folder may be asked for its edges later.
-    with_edges = settings.constraints.spacing > 1 or context.output is None
+    with_edges = settings.workload.gmrf or settings.constraints.spacing > 1 or context.output is None
     graph = load(context, source, settings.workload.history, with_edges)
-    choice = choose_model(graph, settings)
-    planner.plan(graph.record, choice.k).enforce()
-    run = add_basis(context, source, graph, choice.k)
-    run = fit(context, run, choice)
+    k = sample_basis_size(source, graph, settings)
+    planner.plan(graph.record, k).enforce()
+    run = add_basis(context, source, graph, k)
+    run = fit(context, run, settings.model, settings.selection.m)
     run = select(context, run, settings)
     return write(context, run)
 
@@ -39,9 +39,9 @@ def dry_run(context: Context, source: Source, settings: SampleSettings | Workloa
     """The plan that `sample` or `basis` would enforce."""
     workload = settings if isinstance(settings, Workload) else settings.workload
     planner = Planner.of(context, source, workload)
-    if isinstance(source, RunSource):
+    if isinstance(source, RunSource) and source.basis is None:
         return planner.plan(source.record, source.record.k)
     planner.check_before_loading(context.workers, only_reading=True)
     graph = load(context, source, workload.history)
-    k = basis_size(graph, workload.k) if isinstance(settings, Workload) else choose_model(graph, settings).k
+    k = basis_size(graph, workload.k) if isinstance(settings, Workload) else sample_basis_size(source, graph, settings)
     return planner.plan(graph.record, k)

@@ -7,10 +7,13 @@ import pyarrow as pa
 
 from dgs.core.errors import warn
 from dgs.core.progress import progress
+from dgs.models.protocol import Model
+from dgs.models.spectral.model import SpectralModel
+from dgs.parallel.blocks import Blocks
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
 from dgs.pipeline.settings import SampleSettings
-from dgs.selection.picks import WorstCase
+from dgs.selection.picks import Picks, WorstCase
 from dgs.store.record import SelectionInfo
 
 _HELD_OUT_MARGIN = 1.2  # a held-out error comes from few snapshots, so a little above the target proves nothing
@@ -21,13 +24,10 @@ def footprint(nodes: int, edges: int, width: int) -> Footprint:
 
 
 def select(context: Context, run: RunState, settings: SampleSettings) -> RunState:
-    from dgs.selection.select import select as pick
-
-    model = run.record.model
-    assert model is not None
-    progress(f"selecting by --method {settings.selection.method}")
+    assert run.record.model is not None
+    progress("selecting in rounds" if run.record.has_gmrf else f"selecting by --method {settings.selection.method}")
     with context.clock.timing("select"):
-        picks = pick(run.blocks, model, settings.selection, settings.constraints)
+        model, picks = _pick(run.blocks, run.record.model, settings)
     order = np.arange(1, len(picks.rows) + 1)
     selection = SelectionInfo(
         samples=pa.table({"rank": order, "node": picks.ids, "gain": picks.gains, "mse": picks.mse}),
@@ -45,7 +45,24 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
     if settings.selection.target_error is not None:
         _check_target(settings.selection.target_error, selection, run.record.selection)
     metadata = {**run.record.metadata, **settings.metadata}
-    return RunState(run.blocks, dataclasses.replace(run.record, selection=selection, metadata=metadata), run.recompute)
+    record = dataclasses.replace(run.record, model=model, selection=selection, metadata=metadata)
+    return RunState(run.blocks, record, run.recompute)
+
+
+def _pick(blocks: Blocks, model: Model, settings: SampleSettings) -> tuple[Model, Picks]:
+    """Also the model as a run stores it."""
+    from dgs.selection.select import select as pick
+
+    if isinstance(model, SpectralModel):
+        return model, pick(blocks, model, settings.selection, settings.constraints)
+    from dgs.models.gmrf.model import GmrfModel
+    from dgs.models.gmrf.solver import release_solver
+
+    assert isinstance(model, GmrfModel)
+    model = model.normalised(blocks)
+    picks = pick(blocks, model, settings.selection, settings.constraints)
+    release_solver(blocks)
+    return model, picks
 
 
 def _with_worst_case(selection: SelectionInfo, worst: WorstCase) -> SelectionInfo:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from dgs.graph.lookup import NodeValues
 from dgs.io.edges import EdgeSource
 from dgs.io.signal_source import SignalSource
 from dgs.models.spectral.model import SpectralSettings
@@ -27,6 +28,7 @@ class BasisSettings:
     seed: int
     support: "Support | None"  # None for the first k frequencies of an undirected graph
     metadata: Mapping[str, Any]
+    small: bool = False  # see `BasisInfo.small`
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class GraphSource:
     node_table: pa.Table | None  # the user's, without the nodes that the graph's own file lists
     largest_component: bool
     metadata: Mapping[str, Any]
-    basis: BasisSettings
+    basis: BasisSettings | None  # None if the job needs no basis
 
     @property
     def id_type(self) -> pa.DataType:
@@ -50,6 +52,7 @@ class RunSource:
 
     record: Record
     store: BlockStore
+    basis: BasisSettings | None = None  # of a new basis, in place of the run's basis and model
 
     @property
     def id_type(self) -> pa.DataType:
@@ -72,11 +75,20 @@ class Workload:
     k: int | None = None  # if it was given or is implied
     m: int | None = None
     history: History | None = None
+    gmrf: bool = False
+    signals: int = 0  # that are fitted at once
+
+
+@dataclass(frozen=True, eq=False)
+class GmrfSettings:
+    noise_variance: float | None
+    noise: NodeValues | None
+    seed: int
 
 
 @dataclass(frozen=True, eq=False)
 class NewModel:
-    settings: SpectralSettings
+    settings: SpectralSettings | GmrfSettings
     inputs: ModelInputs
     metadata: Mapping[str, Any]
 

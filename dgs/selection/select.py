@@ -1,6 +1,5 @@
 """The entry to selection: resolve the constraints, and hand them to the model's own methods."""
 
-from dgs.models.gmrf.model import GmrfModel
 from dgs.models.protocol import Model
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
@@ -14,14 +13,13 @@ def select(
     blocks: Blocks, model: Model, settings: SelectionSettings, constraints: Constraints = UNCONSTRAINED
 ) -> Picks:
     feasible = resolve(blocks, settings, constraints)
-    match model:
-        case SpectralModel():
-            picks = select_spectral(feasible, model)
-        case GmrfModel():
-            from dgs.selection.gmrf.select import select_gmrf
+    if isinstance(model, SpectralModel):
+        picks = select_spectral(feasible, model)
+    else:
+        from dgs.models.gmrf.model import GmrfModel  # which loads Numba
+        from dgs.selection.gmrf.select import select_gmrf
 
-            picks = select_gmrf(feasible, model)
-        case _:
-            raise TypeError(f"no selection method knows {type(model).__name__}")
+        assert isinstance(model, GmrfModel)
+        picks = select_gmrf(feasible, model)
     feasible.release()
     return picks

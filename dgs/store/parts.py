@@ -92,7 +92,8 @@ def read_block(item: tuple[Location, Shape, bool, bool]) -> Block:
             arrays = (weights.values, rows.values, rows.offsets.cast(pa.int32()))
             block.adjacency = csr_array(tuple(np.array(array) for array in arrays), (shape.rows, shape.nodes))
     block.u = np.empty((shape.rows, shape.width))
-    _read_matrix(run / part_name(BASIS, shape.index), block, "u", block.u[:, : shape.k])
+    if shape.k:
+        _read_matrix(run / part_name(BASIS, shape.index), block, "u", block.u[:, : shape.k])
     if with_model:
         block.columns = _read_matrix(run / part_name(MODEL, shape.index), block, _LEARNED, block.u[:, shape.k :])
     return block

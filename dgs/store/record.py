@@ -10,10 +10,12 @@ import pyarrow as pa
 
 from dgs.core.version import VERSION
 from dgs.models.protocol import Model
+from dgs.models.registry import GMRF
+from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.partition import RowPartition
 from dgs.store.files import plain
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest; a run has the lowest that can hold its model
 PHASES = ("read", "basis", "select", "write")
 _ALWAYS = ("graph", "id_type", "nodes", "edges", "k", "m", "mse", "mse_lower_bound", "rmse", "seconds", "warnings")
 _CONSTRAINTS = ("require", "forbid", "cost", "budget", "groups", "quota", "spacing", "importance")
@@ -48,6 +50,7 @@ class BasisInfo:
     eigenvalues: pa.Table | None = None  # index, eigenvalue, residual
     chosen_support: bool = False  # other frequencies than the first k
     warnings: tuple[str, ...] = ()  # of the eigensolve; every run on this basis repeats them
+    small: bool = False  # made only so that a run of the sparse model has a basis; a spectral model gets a new one
 
     def eigenvalue_array(self) -> np.ndarray | None:
         return None if self.eigenvalues is None else np.array(self.eigenvalues["eigenvalue"])
@@ -57,12 +60,14 @@ class BasisInfo:
         return None if self.chosen_support else self.eigenvalue_array()
 
     def to_summary(self) -> dict[str, Any]:
-        return {"k": self.k or None, "operator": self.operator, "basis_warnings": self.warnings}
+        basis = {"k": self.k or None, "operator": self.operator, "basis_warnings": self.warnings}
+        return basis | {"small_basis": self.small}
 
     @classmethod
     def from_summary(cls, summary: Mapping[str, Any], eigenvalues: pa.Table | None) -> "BasisInfo":
         chosen = bool(summary.get("support") or summary.get("support_signals"))
-        return cls(summary["k"] or 0, summary["operator"], eigenvalues, chosen, tuple(summary["basis_warnings"]))
+        warnings, small = tuple(summary["basis_warnings"]), summary.get("small_basis", False)
+        return cls(summary["k"] or 0, summary["operator"], eigenvalues, chosen, warnings, small)
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,7 @@ class Record:
     files: tuple[str, ...] = ()  # in its folder, once it has been written
     # The other entries of the summary: settings, statistics and timings. Of a stored run, the whole summary.
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    basis_model: SpectralModel | None = None  # the smooth prior on the basis, if the run has one beside a sparse model
 
     @property
     def nodes(self) -> int:
@@ -127,6 +133,20 @@ class Record:
     @property
     def k(self) -> int:
         return self.basis.k
+
+    @property
+    def has_gmrf(self) -> bool:
+        return self.model is not None and self.model.kind == GMRF
+
+    @property
+    def spectral_model(self) -> SpectralModel | None:
+        """For what is defined only on a basis."""
+        return self.model if isinstance(self.model, SpectralModel) else self.basis_model
+
+    @property
+    def models(self) -> list[Model]:
+        """Those that a run stores. Where two have the same field, the last one counts."""
+        return [model for model in (self.basis_model, self.model) if model is not None]
 
     @property
     def width(self) -> int:
@@ -144,7 +164,8 @@ class Record:
     @functools.cached_property
     def summary(self) -> dict[str, Any]:
         """What summary.json holds."""
-        summary = {"format_version": FORMAT_VERSION, "dgs_version": VERSION, **dict.fromkeys(_ALWAYS), **self.metadata}
+        summary = {"format_version": None, "dgs_version": VERSION, **dict.fromkeys(_ALWAYS), **self.metadata}
+        summary["format_version"] = 2 if self.has_gmrf else 1
         summary |= {"nodes": self.nodes} | self.graph.to_summary() | self.basis.to_summary()
         if self.model_inputs is not None:
             summary |= vars(self.model_inputs)
@@ -153,5 +174,5 @@ class Record:
         if self.files:
             summary |= {"files": self.files, "block_starts": self.partition.starts}
         if self.files or self.model is not None:
-            summary["model"] = None if self.model is None else self.model.to_json()
+            summary["model"] = {key: value for model in self.models for key, value in model.to_json().items()} or None
         return plain(summary)

@@ -11,7 +11,8 @@ import pyarrow as pa
 from dgs.core.errors import InputError
 from dgs.core.version import VERSION
 from dgs.io.paths import Location
-from dgs.models.registry import load_model
+from dgs.models.registry import GMRF, load_model
+from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
 from dgs.parallel.partition import RowPartition
@@ -42,23 +43,24 @@ def is_run(location: Location) -> bool:
 
 
 def write_parts(blocks: Blocks, stage: Stage, k: int, source_run: Location | None = None) -> None:
-    """The basis and the graph, shared with the run at `source_run` if they come from there."""
+    """The basis, unless k is 0, and the graph; shared with the run at `source_run` if they come from there."""
     if source_run is not None:
-        blocks.map(parts.duplicate_parts, source_run, stage, [BASIS, GRAPH])
-    else:
+        blocks.map(parts.duplicate_parts, source_run, stage, _folders(k))
+        return
+    if k:
         blocks.map(parts.write_basis, stage, k)
-        blocks.map(parts.write_graph, stage)
+    blocks.map(parts.write_graph, stage)
 
 
 def write_rest(blocks: Blocks, stage: Stage, record: Record) -> Record:
     """All but `write_parts` and `write_summary`. Returns the record with its `files`."""
     tables = {_EIGENVALUES: record.eigenvalues, _NODE_TABLE: record.node_table, _SAMPLES: record.samples}
-    folders = [BASIS, GRAPH]
-    if record.model is not None:
-        tables |= record.model.tables()
-        if any(blocks.map(parts.has_model_values, record.k)):
-            blocks.map(parts.write_model, stage, record.k)
-            folders.append(MODEL)
+    folders = _folders(record.k)
+    for model in record.models:
+        tables |= model.tables()
+    if record.model is not None and any(blocks.map(parts.has_model_values, record.k)):
+        blocks.map(parts.write_model, stage, record.k)
+        folders.append(MODEL)
     tables = {name: table for name, table in tables.items() if table is not None}
     for name, table in tables.items():
         parts.write_table(stage, name, table)
@@ -98,7 +100,8 @@ def read_record(run: Location) -> Record:
         partition = RowPartition(np.array(summary["block_starts"], np.int64))
         if partition.rows != summary["nodes"] or partition.starts[0] or (np.diff(partition.starts) < 0).any():
             raise ValueError("block_starts does not fit the number of nodes")
-        if not 0 < summary["k"] <= partition.rows:
+        gmrf = summary["model"] is not None and summary["model"]["kind"] == GMRF
+        if not (gmrf and summary["k"] is None) and not 0 < summary["k"] <= partition.rows:
             raise ValueError("k does not fit the number of nodes")
         graph, basis = GraphInfo.from_summary(summary), BasisInfo.from_summary(summary, tables.get(_EIGENVALUES))
         record = Record(
@@ -107,6 +110,8 @@ def read_record(run: Location) -> Record:
         if summary["model"] is None:
             return record
         model, selection = load_model(summary["model"], tables), SelectionInfo.from_summary(summary, tables[_SAMPLES])
+        if gmrf and record.k:
+            record = replace(record, basis_model=SpectralModel.load(summary["model"] | {"kind": "smooth"}, tables))
         return replace(record, model=model, model_inputs=ModelInputs.from_summary(summary), selection=selection)
     except InputError:
         raise
@@ -124,6 +129,10 @@ def read_blocks(workers: WorkerGroup, run: Location, record: Record, with_edges:
     ]
     items = [(run, shape, MODEL in record.files, with_edges) for shape in shapes]
     return Blocks.build(workers, record.partition, parts.read_block, items)
+
+
+def _folders(k: int) -> list[str]:
+    return [BASIS, GRAPH] if k else [GRAPH]
 
 
 def _read_table(run: Location, name: str) -> pa.Table:
