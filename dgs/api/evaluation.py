@@ -44,7 +44,7 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
     with open_job(options.among(WHERE)) as job:
         warn_of_unused(options)
         source = inputs.source(graph, options)
-        past, constraints = inputs.history(options, source.id_type), inputs.constraints(options, source)
+        past, constraints = inputs.history(options, source), inputs.constraints(options, source)
         assert past is not None
         ms, ks = tuple(options.m or ()), tuple(options.k or ())
         settings = EvaluationSettings(past, ms, ks, selection, constraints, options.train_share)

@@ -13,13 +13,14 @@ from dgs.api.text_options import memory_limit
 from dgs.api.unused import warn_of_unused_reading
 from dgs.core.errors import InputError, warn
 from dgs.core.progress import progress
+from dgs.graph.line_graph import line_graph
 from dgs.io.edges import EdgeSource
 from dgs.io.graphs import open_graph
 from dgs.io.options import ReadOptions, TextOptions
 from dgs.io.paths import is_path, resolve
 from dgs.io.signal_source import SignalSource
 from dgs.io.signals import open_signals
-from dgs.io.values import read_ids, read_matrix, read_node_values
+from dgs.io.values import ids_where, read_ids, read_matrix, read_node_values
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.priors import NOISE_VARIANCE, checked_prior
 from dgs.pipeline.settings import (
@@ -59,8 +60,13 @@ def source(graph: Any, options: Options, gmrf: bool = False) -> Source:
         return _run_source(graph, options, gmrf)
     reading = options.among(GRAPH + TEXT)
     largest_component = reading.pop("largest_component", False)
-    edges = open_graph(graph, ReadOptions(**reading, memory_limit=memory_limit(options)))
+    read_options = ReadOptions(**reading, memory_limit=memory_limit(options))
+    edges = open_graph(graph, read_options)
     warn_of_unused_reading(options, edges)
+    if read_options.on_edges:
+        if options.directed:
+            raise InputError("--directed is for signals on nodes. Under --on edges, each link keeps its direction.")
+        edges = line_graph(edges, read_options)
     node_table = None if options.nodes is None else edges.attached
     basis = None if gmrf else _basis(options, edges.id_type, edges)
     if gmrf and options.call == "sample" and options.model == "auto":
@@ -94,7 +100,7 @@ def sample_settings(
         if k not in (None, earlier.k):
             raise InputError(f"-k {k} differs from the basis's k = {earlier.k}. Leave it out, or give the graph.")
         k = earlier.k
-    past = history(options, source.id_type)
+    past = history(options, source)
     model = new_model(options, source, choice, past)
     if model is not None and isinstance(model.settings, SpectralSettings) and model.settings.prior is not None:
         k = k or len(model.settings.prior)
@@ -111,14 +117,14 @@ def new_model(options: Options, source: Source, choice: ModelChoice, past: Histo
     if same_kind and not options.among(MODEL):
         return None
     if choice.gmrf:
-        return _gmrf_model(options, source.id_type, earlier)
-    return _spectral_model(options, source.id_type, past, earlier)
+        return _gmrf_model(options, source, earlier)
+    return _spectral_model(options, source, past, earlier)
 
 
-def history(options: Options, id_type: pa.DataType) -> History | None:
+def history(options: Options, source: Source) -> History | None:
     if options.history is None:
         return None
-    signals = _signals(options.history, id_type, options, "the history")
+    signals = _signals(options.history, source.id_type, options, "the history", source.nodes)
     return History(signals, signals.ids())
 
 
@@ -126,20 +132,20 @@ def constraints(options: Options, source: Source) -> Constraints:
     if options.spacing > 1 and isinstance(source, RunSource) and not source.record.graph.has_edges:
         raise InputError("--spacing counts hops, but a basis from an array has no edges.")
     return Constraints(
-        require=_ids(options, "require", source.id_type),
-        forbid=_ids(options, "forbid", source.id_type),
-        cost=_per_node(options, "cost", source.id_type),
+        require=_ids(options, "require", source),
+        forbid=_forbidden(options, source),
+        cost=_per_node(options, "cost", source),
         budget=options.budget,
-        groups=_per_node(options, "groups", source.id_type),
+        groups=_per_node(options, "groups", source),
         quotas=options.quota or {},
         spacing=options.spacing,
-        importance=_per_node(options, "importance", source.id_type),
+        importance=_per_node(options, "importance", source),
     )
 
 
 def _check_unchanged(record: Record, options: Options, group: tuple[Option, ...]) -> None:
     for name, value in options.recorded(*options.among(group)).items():
-        if value != record.summary.get(name):
+        if value != record.summary.get(name) and (name, value, record.summary.get(name)) != ("on", "nodes", None):
             what = "the graph of a run" if record.has_gmrf else "a basis that is already computed"
             raise InputError(
                 f"{flag(name.replace('node_table', 'nodes'))} cannot change {what}. "
@@ -170,11 +176,11 @@ def _support(options: Options, id_type: pa.DataType, edges: EdgeSource | None) -
     if options.support is not None and signals is not None:
         raise InputError("--support and --support-signals each choose the frequencies. Give only one of them.")
     if signals is not None:
-        signals = _signals(signals, id_type, options, "the support signals")
+        signals = _signals(signals, id_type, options, "the support signals", edges.nodes if edges else None)
     return Support(indices, options.support == "magnitude", signals, edges if options.directed else None)
 
 
-def _gmrf_model(options: Options, id_type: pa.DataType, earlier: Record | None) -> NewModel:
+def _gmrf_model(options: Options, source: Source, earlier: Record | None) -> NewModel:
     """It keeps a noise variance that was stated for the `earlier` run."""
     names, variance = options.recorded(MODEL), options.noise_variance
     if variance is not None and variance <= 0:
@@ -186,12 +192,12 @@ def _gmrf_model(options: Options, id_type: pa.DataType, earlier: Record | None) 
                 warn(f"The gmrf model leaves out the run's {flag(name)} {value}.")
         if variance is None and stored.noise_variance != NOISE_VARIANCE:
             variance = stored.noise_variance
-    settings = GmrfSettings(variance, _per_node(options, "noise", id_type), options.seed)
+    settings = GmrfSettings(variance, _per_node(options, "noise", source), options.seed)
     inputs = ModelInputs(noise_variance=variance or NOISE_VARIANCE, noise=names["noise"])
     return NewModel(settings, inputs, options.recorded(SIGNALS))
 
 
-def _spectral_model(options: Options, id_type: pa.DataType, past: History | None, earlier: Record | None) -> NewModel:
+def _spectral_model(options: Options, source: Source, past: History | None, earlier: Record | None) -> NewModel:
     """Without a history, a new prior keeps the noise variance of the `earlier` run, and new noise keeps its prior."""
     names = options.recorded(MODEL)
     prior_variance, noise_variance = options.prior_variance, options.noise_variance
@@ -211,7 +217,7 @@ def _spectral_model(options: Options, id_type: pa.DataType, past: History | None
         prior_variance=prior_variance,
         prior=prior,
         noise_variance=noise_variance,
-        noise=_per_node(options, "noise", id_type),
+        noise=_per_node(options, "noise", source),
         history=None if past is None else past.signals,
         seed=options.seed,
     )
@@ -220,17 +226,17 @@ def _spectral_model(options: Options, id_type: pa.DataType, past: History | None
     return NewModel(settings, inputs, options.recorded(SIGNALS))
 
 
-def _signals(table: Any, id_type: pa.DataType, options: Options, what: str) -> SignalSource:
+def _signals(table: Any, id_type: pa.DataType, options: Options, what: str, nodes: pa.Table | None) -> SignalSource:
     text = TextOptions(
         decimal=options.decimal,
         missing=options.missing,
         round_time=options.round_time,
         memory_limit=memory_limit(options),
     )
-    return open_signals(table, id_type, layout=options.layout, options=text, what=what)
+    return open_signals(table, id_type, layout=options.layout, options=text, what=what, nodes=nodes)
 
 
-def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
+def _ids(options: Options, name: str, source: Source) -> pa.Array | None:
     value = getattr(options, name)
     if value is None:
         return None
@@ -238,11 +244,24 @@ def _ids(options: Options, name: str, id_type: pa.DataType) -> pa.Array | None:
     for text in lists:
         if isinstance(text, str) and text.endswith((".csv", ".txt", ".parquet")) and os.path.isfile(text):
             raise InputError(f"{flag(name)} takes a list of ids. For the ids in a file, write @{text}.")
-    return pa.concat_arrays([read_ids(ids, id_type, flag(name), memory_limit(options)) for ids in lists]).unique()
+    return pa.concat_arrays(
+        [read_ids(ids, source.id_type, flag(name), memory_limit(options), source.nodes) for ids in lists]
+    ).unique()
 
 
-def _per_node(options: Options, name: str, id_type: pa.DataType) -> Any:
+def _forbidden(options: Options, source: Source) -> pa.Array | None:
+    listed, conditions = _ids(options, "forbid", source), options.forbid_where
+    if conditions is None:
+        return listed
+    conditions = conditions if isinstance(conditions, list | tuple) else [conditions]
+    found = [ids_where(source.nodes, str(condition), "--forbid-where") for condition in conditions]
+    return pa.chunked_array(found if listed is None else [listed, *found], source.id_type).unique()
+
+
+def _per_node(options: Options, name: str, source: Source) -> Any:
     if (table := getattr(options, name)) is None:
         return None
     text = TextOptions(decimal=options.decimal, memory_limit=memory_limit(options))
-    return read_node_values(table, id_type, name.removesuffix("s"), labels=name == "groups", options=text)
+    return read_node_values(
+        table, source.id_type, name.removesuffix("s"), labels=name == "groups", options=text, nodes=source.nodes
+    )

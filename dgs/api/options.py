@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from dgs.api import checks
 from dgs.core.errors import InputError, respelled, warn
-from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, WEIGHTS
+from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, PLACES, WEIGHTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,6 +49,13 @@ _DRY_RUN = _switch("dry_run", "read the graph, print the memory that the job wou
 
 GRAPH = (
     Option(
+        "on",
+        "PLACES",
+        "where the signal lives: nodes (default), or edges, one for each row or line",
+        checks.one_of(*PLACES),
+    ),
+    Option("id_column", "COLUMN", "under --on edges, a link's id (default: its position in the file, from 0)", str),
+    Option(
         "weights",
         "MEANING",
         "what a weight means: similarity, distance or none (default: from the format or the column's name)",
@@ -59,6 +66,7 @@ GRAPH = (
     Option("neighbours", "COUNT", "from a table of coordinates, join each node to its nearest", checks.whole(1)),
     Option("radius", "R", "from a table of coordinates, join nodes within R (km if geographic)", checks.number),
     Option("coordinates", "KIND", "plane, or geographic (longitude and latitude)", checks.one_of(*COORDINATES)),
+    Option("crs", "CODE", "the coordinate system, such as EPSG:3763 (default: the file's)", str),
     Option("format", "NAME", ", ".join(FORMATS), checks.one_of(*FORMATS)),
     Option("src_column", "COLUMN", "an edge's first node: a name, or a position from 1", str),
     Option("dst_column", "COLUMN", "an edge's second node", str),
@@ -135,6 +143,9 @@ MODEL = (
 CONSTRAINTS = (
     Option("require", "IDS", "nodes that must be picked, as a,b,c or @FILE; they count toward M", repeats=True),
     Option("forbid", "IDS", "nodes that must not be picked, as a,b,c or @FILE", repeats=True),
+    Option(
+        "forbid_where", "COLUMN[=A,B]", "forbid nodes whose attribute is true, or one of these values", repeats=True
+    ),
     Option("cost", "FILE", "table of each node's cost"),
     Option("budget", "B", "most that the picks may cost together", checks.number),
     Option("groups", "FILE", "table of each node's group"),

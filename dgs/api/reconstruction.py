@@ -232,7 +232,7 @@ def _read(readings: Any, source: Source, picks: pa.Array | None, options: Option
     if not text_graph and (not is_path(readings) or str(readings).lower().endswith(".parquet")):
         options.warn_unused(("header", "delimiter"), "the readings are not a text file")
     text = readings_options(options)
-    signals = read_signals(readings, source.id_type, layout=options.layout, options=text)
+    signals = read_signals(readings, source.id_type, layout=options.layout, options=text, nodes=source.nodes)
     single = len(signals.names) == 1 and (isinstance(readings, dict) or getattr(readings, "ndim", 0) == 1)
     return ReadingsTable(signals.ids, signals.values, list(signals.names)), single
 

@@ -68,7 +68,7 @@ class Report:
 
     def __init__(self, run: Reportable, options: Options) -> None:
         self._run, self._record, self._where = run, run._record, options.among(WHERE)
-        self._signals = _read_signals(options, self._record.graph.id_type)
+        self._signals = _read_signals(options, self._record.graph.id_type, self._record.node_table)
 
     @functools.cached_property
     def map(self) -> Figure:
@@ -224,7 +224,7 @@ def report(run: Reportable, options: Options) -> Report:
     return result
 
 
-def _read_signals(options: Options, id_type: pa.DataType) -> Signals | None:
+def _read_signals(options: Options, id_type: pa.DataType, nodes: pa.Table | None) -> Signals | None:
     source: Any = options.signal
     if source is None:
         return None
@@ -233,4 +233,4 @@ def _read_signals(options: Options, id_type: pa.DataType) -> Signals | None:
     elif isinstance(source, str | os.PathLike) and (layer := gis.read_layer(resolve(source))) is not None:
         source = layer
     text = readings_options(options)
-    return read_signals(source, id_type, layout=options.layout, options=text, what="the signal")
+    return read_signals(source, id_type, layout=options.layout, options=text, what="the signal", nodes=nodes)

@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
+from dgs.io.tables.table import Table
+
 PARTITION_EDGES = 1 << 20
 
 
@@ -29,6 +31,19 @@ class Edges:
 
 
 @dataclass(frozen=True, eq=False)
+class Links:
+    """The rows or lines of the input, in its order, for a signal that lives on them."""
+
+    src: pa.Array
+    dst: pa.Array
+    attributes: Table
+    wkb: pa.Array | None = None  # large_binary, with a null where a link has no line of its own
+    midpoints: np.ndarray | None = None
+    # Junctions, and the position of a link that touches each: where links meet at more than their ends.
+    incidence: tuple[pa.Array, np.ndarray] | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class EdgeSource:
     name: str  # for messages
     partitions: Sequence[EdgePartition]
@@ -39,6 +54,7 @@ class EdgeSource:
     # How the input was understood (format, columns, weights), in the user's words.
     understood: dict[str, str] = field(default_factory=dict)
     attached: pa.Table | None = None  # the node table that was joined into `nodes`
+    links: Links | None = None  # under --on edges, if the reader knows more of them than `partitions` hold
 
 
 def edge_table(source: EdgeSource) -> pa.Table:
@@ -54,9 +70,11 @@ def edge_table(source: EdgeSource) -> pa.Table:
     )
 
 
-def cut(name: str, edges: Edges, understood: dict[str, str], nodes: pa.Table | None = None) -> EdgeSource:
+def cut(
+    name: str, edges: Edges, understood: dict[str, str], nodes: pa.Table | None = None, links: Links | None = None
+) -> EdgeSource:
     """Edges in memory as a source. The partitions are views."""
     spans = [slice(start, start + PARTITION_EDGES) for start in range(0, len(edges.src), PARTITION_EDGES)]
     weight = edges.weight
     partitions = [Edges(edges.src[span], edges.dst[span], None if weight is None else weight[span]) for span in spans]
-    return EdgeSource(name, partitions, edges.src.type, len(edges.src), nodes, understood)
+    return EdgeSource(name, partitions, edges.src.type, len(edges.src), nodes, understood, links=links)

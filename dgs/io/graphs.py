@@ -8,6 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from dgs.core.errors import InputError, warn
+from dgs.io.crs import parse_crs, with_crs
 from dgs.io.edges import EdgeSource
 from dgs.io.formats import adjacency, matrices, networkx, pygsp, registry
 from dgs.io.ids import TEXT
@@ -30,11 +31,15 @@ def open_graph(graph: Any, options: ReadOptions = AS_FOUND) -> EdgeSource:
     source = _open(graph, options)
     if options.joins_points and not source.understood["format"].startswith("points"):
         raise InputError(f"{source.name} has edges already; --neighbours and --radius are for a table of coordinates")
-    _check_weights_used(source, options)
+    if not options.on_edges:
+        _check_weights_used(source, options)
+    elif options.weights not in (None, "none") or options.weight_column is not None:
+        warn("--weights and --weight-column have no effect under --on edges, where a link's weight is an attribute")
     if options.nodes is not None:
         reading = TextOptions(decimal=options.decimal, memory_limit=options.memory_limit)
         opened = open_table(options.nodes, "the node table", reading)
         source = attach_nodes(source, without_row_numbers(opened, source.id_type).load(), options)
+    source = with_crs(source, parse_crs(options.crs, "--crs"))
     if not source.rows and not source.nodes:
         raise InputError(f"{source.name} is empty: it has no edges")
     return replace(source, understood=source.understood | {"ids": "text" if source.id_type == TEXT else "integers"})

@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgePartition, Edges, EdgeSource
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
+from dgs.io.metadata import metadata_of, with_metadata
+from dgs.io.numbers import is_text
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases
 from dgs.io.tables.margins import without_totals_or_units
@@ -52,7 +54,9 @@ def node_table(table: Table, node: str | None, ids: pa.Array, kind: str | None) 
 def _attribute(table: Table, column: str) -> pa.ChunkedArray | np.ndarray:
     """Text becomes numbers where nothing is lost by it: codes such as 007 stay."""
     cells = table.data[column]
-    if not table.from_text or pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})|[(\p{Sc}]|\d-$")).as_py():
+    if not table.from_text or not is_text(cells.type):
+        return cells
+    if pc.any(pc.match_substring_regex(cells, r"^(0\d|\+|\d{19})|[(\p{Sc}]|\d-$")).as_py():
         return cells
     if pc.all(pc.match_substring_regex(cells, r"^-?\d{1,18}$")).as_py():
         return cells.cast(pa.int64())
@@ -115,7 +119,10 @@ def attach_nodes(source: EdgeSource, table: Table, options: ReadOptions) -> Edge
     source = replace(source, attached=nodes)
     if source.nodes is not None:
         kept = ["node", *(column for column in source.nodes.column_names if column not in nodes.column_names)]
-        nodes = _outer_join(source.nodes.select(kept), nodes)
+        metadata = metadata_of(source.nodes)
+        if "x" in nodes.column_names:  # other coordinates, of which nothing is known
+            metadata.pop("crs", None)
+        nodes = with_metadata(_outer_join(source.nodes.select(kept), nodes), **metadata)
     understood["node table"] = f"{table.name}, with ids in {node!r}"
     return replace(source, nodes=nodes, understood=source.understood | understood)
 

@@ -12,6 +12,7 @@ from dgs.io.formats.registry import BY_NAME
 FORMATS = tuple(BY_NAME)
 WEIGHTS = ("similarity", "distance", "none")
 COORDINATES = ("plane", "geographic")
+PLACES = ("nodes", "edges")
 LAYOUTS = ("nodes", "times", "long")
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -70,18 +71,28 @@ class ReadOptions(TextOptions):
     neighbours: int | None = None
     radius: float | None = None  # in kilometres if the coordinates are geographic
     coordinates: str | None = None
+    crs: str | None = None
+    on: str | None = None
+    id_column: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("--weights", self.weights, WEIGHTS)
         check_choice("--format", self.format, FORMATS)
         check_choice("--coordinates", self.coordinates, COORDINATES)
+        check_choice("--on", self.on, PLACES)
+        if self.id_column is not None and not self.on_edges:
+            raise InputError("--id-column names the links, so it needs --on edges")
         if self.neighbours is not None and self.radius is not None:
             raise InputError("--neighbours and --radius are two ways to join points; give one of them")
         if self.neighbours is not None and not (isinstance(self.neighbours, Integral) and self.neighbours > 0):
             raise InputError(f"--neighbours is {self.neighbours}; it must be a whole number, 1 or more")
         if self.radius is not None and not (isinstance(self.radius, Real) and 0 < self.radius < math.inf):
             raise InputError(f"--radius is {self.radius}; it must be a positive number")
+
+    @property
+    def on_edges(self) -> bool:
+        return self.on == "edges"
 
     @property
     def joins_points(self) -> bool:

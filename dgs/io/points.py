@@ -49,6 +49,9 @@ def from_points(table: Table, options: ReadOptions, format: str) -> EdgeSource:
         src, dst, distance, similarity, rule = _connect(points, options, table.name)
     if geographic:
         distance = 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(distance / (2 * EARTH_RADIUS_KM), 1))
+    if options.on_edges:  # two points may each have chosen the other
+        once = np.unique(np.sort(np.column_stack([src, dst])), axis=0, return_index=True)[1]
+        src, dst, distance, similarity = src[once], dst[once], distance[once], None
     src_ids, dst_ids = ids.take(src), ids.take(dst)
     if options.weights in ("distance", "none"):
         edges = weighted(src_ids, dst_ids, distance, options.weights, lambda at: table.place(int(order[src[at]])))

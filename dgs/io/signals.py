@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
 from dgs.io.ids import TEXT, first_repeat, ids_from_objects, match_ids, one_array
+from dgs.io.link_keys import with_link_ids
+from dgs.io.metadata import are_links
 from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.options import AS_FOUND, LAYOUTS, TextOptions, check_choice
 from dgs.io.signal_checks import check_signals
@@ -21,6 +23,7 @@ from dgs.io.tables.margins import total_columns, without_totals_or_units
 from dgs.io.tables.row_labels import with_node_index, without_row_numbers
 from dgs.io.tables.source import TableSource, in_memory, open_table
 from dgs.io.tables.table import Table, listed
+from dgs.io.tables.tntp import FLOW_COLUMNS
 from dgs.io.times import Snapshots, is_date, snapshots
 
 
@@ -38,8 +41,9 @@ def read_signals(
     layout: str | None = None,
     options: TextOptions = AS_FOUND,
     what: str = "the readings",
+    nodes: pa.Table | None = None,
 ) -> Signals:
-    opened = open_signals(source, id_type, layout=layout, options=options, what=what)
+    opened = open_signals(source, id_type, layout=layout, options=options, what=what, nodes=nodes)
     ids = opened.ids()
     return Signals(ids, opened.names, opened.rows_for(ids).astype(np.float64, copy=False))
 
@@ -51,15 +55,19 @@ def open_signals(
     layout: str | None = None,
     options: TextOptions = AS_FOUND,
     what: str = "the history",
+    nodes: pa.Table | None = None,
 ) -> SignalSource:
-    """Parquet with a node column stays on disk. Anything else is read and checked now."""
+    """Parquet with a node column stays on disk. Anything else is read and checked now.
+
+    `nodes` is the graph's node table, by which rows may name links.
+    """
     check_choice("--layout", layout, LAYOUTS)
     if isinstance(source, Signals):
         ids = match_ids(source.ids, id_type, what)
         source, layout = pa.table([ids, *map(pa.array, source.values.T)], names=["node", *source.names]), "nodes"
     if layout == "times" and options.header is None:
         options = replace(options, header=True)
-    opened = open_node_rows(source, what, id_type, options)
+    opened = open_node_rows(source, what, id_type, options, nodes)
     if layout in (None, "nodes"):
         opened = with_node_index(opened, layout == "nodes")
     if opened.in_memory:
@@ -90,7 +98,9 @@ def _indexed_by_time(opened: TableSource, node: str) -> bool:
     return is_date(str(top[0][0].as_py())) and first_repeat(one_array(top[1].cast(TEXT))) is not None
 
 
-def open_node_rows(source: Any, what: str, id_type: pa.DataType, options: TextOptions) -> TableSource:
+def open_node_rows(
+    source: Any, what: str, id_type: pa.DataType, options: TextOptions, nodes: pa.Table | None = None
+) -> TableSource:
     """Any table; or a pandas Series or a dict, whose keys are nodes."""
     if comes_from(source, "pandas") and source.ndim == 1 and source.index.nlevels == 1:
         source = source.rename_axis("node")
@@ -103,7 +113,14 @@ def open_node_rows(source: Any, what: str, id_type: pa.DataType, options: TextOp
         columns = [to_arrow(list(column), what) for column in zip(*rows, strict=True)]
         labels = ["value"] if len(columns) == 1 else [f"signal_{index}" for index in range(len(columns))]
         source = pa.table([ids_from_objects(source, what), *columns], names=["node", *labels])
-    opened = without_row_numbers(open_table(source, what, options), id_type)
+    opened = open_table(source, what, options)
+    if nodes is not None and are_links(nodes):
+        opened = with_link_ids(opened, nodes)
+    elif opened.head.columns == FLOW_COLUMNS:
+        raise InputError(
+            f"{opened.head.name} holds flows on links, but the graph is read for its nodes; give --on edges"
+        )
+    opened = without_row_numbers(opened, id_type)
     return in_memory(without_totals_or_units(opened.head), opened.format) if opened.in_memory else opened
 
 

@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io import text
 from dgs.io.formats.npz import load_array
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
+from dgs.io.link_keys import with_link_ids
+from dgs.io.metadata import are_links
 from dgs.io.nodes import node_column
 from dgs.io.numbers import first_true
 from dgs.io.options import AS_FOUND, TextOptions
@@ -22,7 +24,7 @@ from dgs.io.paths import Location, existing, is_path
 from dgs.io.signals import open_node_rows
 from dgs.io.tables import aliases
 from dgs.io.tables.margins import without_totals_or_units
-from dgs.io.tables.source import read_table
+from dgs.io.tables.source import open_table, read_table
 from dgs.io.tables.table import Table, listed
 
 
@@ -33,10 +35,16 @@ class NodeValues:
 
 
 def read_node_values(
-    source: Any, id_type: pa.DataType, what: str, *, labels: bool = False, options: TextOptions = AS_FOUND
+    source: Any,
+    id_type: pa.DataType,
+    what: str,
+    *,
+    labels: bool = False,
+    options: TextOptions = AS_FOUND,
+    nodes: pa.Table | None = None,
 ) -> NodeValues:
     """One number, or one label, for each node. Of several columns, the one named like `what` is taken."""
-    table = open_node_rows(source, f"the {what}", id_type, options).load()
+    table = open_node_rows(source, f"the {what}", id_type, options, nodes).load()
     if not len(table.data):
         raise InputError(f"{table.name} is empty: it has no rows")
     node = node_column(table) or table.columns[0]
@@ -58,11 +66,17 @@ def read_node_values(
     return NodeValues(ids.take(order), values[order])
 
 
-def read_ids(source: Any, id_type: pa.DataType, what: str = "the ids", memory_limit: int | None = None) -> pa.Array:
+def read_ids(
+    source: Any,
+    id_type: pa.DataType,
+    what: str = "the ids",
+    memory_limit: int | None = None,
+    nodes: pa.Table | None = None,
+) -> pa.Array:
     """Distinct ids, in the order given: `a,b`, `@FILE`, a path object, or any sequence."""
     if isinstance(source, os.PathLike) or (isinstance(source, str) and source.startswith("@")):
         return pc.unique(
-            _ids_in_file(existing(source[1:] if isinstance(source, str) else source), id_type, memory_limit)
+            _ids_in_file(existing(source[1:] if isinstance(source, str) else source), id_type, memory_limit, nodes)
         )
     if isinstance(source, str):
         source = _split_list(source)
@@ -79,7 +93,9 @@ def _split_list(line: str) -> list[str]:
     ]
 
 
-def _ids_in_file(location: Location, id_type: pa.DataType, memory_limit: int | None) -> pa.Array:
+def _ids_in_file(
+    location: Location, id_type: pa.DataType, memory_limit: int | None, nodes: pa.Table | None
+) -> pa.Array:
     """A table with a node column, or ids one to a line, or separated by commas."""
     options = TextOptions(memory_limit=memory_limit)
     if location.info().is_file and not text.read_head(location).startswith((b"PAR1", b"ARROW1")):
@@ -93,13 +109,33 @@ def _ids_in_file(location: Location, id_type: pa.DataType, memory_limit: int | N
         if not set(lines[-1].strip()) & set(",;\t|"):  # one column, where a space is part of an id
             headed = any(aliases.matches(line, "|".join(aliases.NODE)) for line in lines[:10])
             options = replace(options, delimiter=",", header=False if id_type == TEXT and not headed else None)
-    table = without_totals_or_units(read_table(location, options=options))
+    opened = open_table(location, "the ids", options)
+    if nodes is not None and are_links(nodes):
+        opened = with_link_ids(opened, nodes)
+    table = without_totals_or_units(opened.load())
     node = table.find(*aliases.NODE) or (table.columns[0] if len(table.columns) == 1 else None)
     if node is None:
         raise InputError(
             f"{table.name} has several columns and none named `node`; add a header, or list one id on each line"
         )
     return match_ids(table.data[node], id_type, table.place)
+
+
+def ids_where(nodes: pa.Table | None, condition: str, what: str) -> pa.Array:
+    """The nodes whose attribute is true, for `COLUMN`; or is one of the values, for `COLUMN=A,B`."""
+    if nodes is None:
+        raise InputError(f"{what} needs attributes, and this graph has none; give them with --nodes")
+    name, equals, values = condition.partition("=")
+    table = Table("the node table", nodes)
+    column = table.named(name, what)
+    wanted = [value.lower() for value in _split_list(values)] if equals else ["true", "yes", "1"]
+    try:
+        cells = pc.utf8_lower(nodes[column].cast(TEXT))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(f"{what}: the column {column!r} holds neither numbers nor text; name another") from None
+    if not len(ids := nodes["node"].filter(pc.is_in(cells, pa.array(wanted, TEXT)))):
+        warn(f"{what} {condition} matches nothing; {column!r} holds {listed(pc.unique(cells).to_pylist())}")
+    return ids.combine_chunks()
 
 
 def read_matrix(source: Any, what: str = "the prior", memory_limit: int | None = None) -> np.ndarray:

@@ -7,6 +7,8 @@ import pyarrow as pa
 
 from dgs.core.errors import warn
 from dgs.core.progress import progress
+from dgs.io.links import with_ends
+from dgs.io.metadata import are_links
 from dgs.models.protocol import Model
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
@@ -40,6 +42,8 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
         epsilon=settings.selection.epsilon,
         constraints=settings.constraint_inputs,
     )
+    if are_links(links := run.record.node_table):
+        selection = dataclasses.replace(selection, samples=with_ends(selection.samples, links))
     if picks.worst_case is not None:
         selection = _with_worst_case(selection, picks.worst_case)
     if settings.selection.target_error is not None:

@@ -45,6 +45,11 @@ class GraphSource:
     def id_type(self) -> pa.DataType:
         return self.edges.id_type
 
+    @property
+    def nodes(self) -> pa.Table | None:
+        """The node table that a run of this graph holds."""
+        return self.edges.nodes
+
 
 @dataclass(frozen=True, eq=False)
 class RunSource:
@@ -57,6 +62,10 @@ class RunSource:
     @property
     def id_type(self) -> pa.DataType:
         return self.record.graph.id_type
+
+    @property
+    def nodes(self) -> pa.Table | None:
+        return self.record.node_table
 
 
 Source = GraphSource | RunSource

@@ -1,7 +1,7 @@
 """Where a run's nodes lie: the coordinates, geometry and coordinate system in its node table.
 
 The table has `x` and `y`. It may also have `geometry`, as WKB, with the `geo` metadata of GeoParquet, whose coordinate
-system is that of `x` and `y` too.
+system is that of `x` and `y` too. Without geometry, `dgs.io.metadata` holds the coordinate system.
 """
 
 import json
@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
 from dgs.core.extras import import_extra
+from dgs.io.metadata import GEOMETRY, metadata_of
 from dgs.store.record import Record
 
-GEOMETRY = "geometry"
 LONGITUDE_LATITUDE = "OGC:CRS84"  # on WGS 84; the only system of GeoJSON, and the default of GeoParquet
 
 
@@ -72,7 +72,7 @@ def node_geometry(record: Record) -> NodeGeometry | None:
     column = json.loads((nodes.schema.metadata or {}).get(b"geo", "{}")).get("columns", {}).get(GEOMETRY)
     if column is not None and GEOMETRY in nodes.column_names:
         return NodeGeometry(nodes, True, column.get("crs", LONGITUDE_LATITUDE) or crs)
-    return NodeGeometry(nodes, False, crs) if kind else None
+    return NodeGeometry(nodes, False, metadata_of(nodes).get("crs", crs)) if kind else None
 
 
 def rows_for(nodes: pa.Table, ids: pa.Array | pa.ChunkedArray) -> pa.Table:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import warn
-from dgs.io.edges import EdgeSource, cut
+from dgs.io.edges import Edges, EdgeSource, Links, cut
 from dgs.io.nodes import node_table
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases
@@ -38,7 +38,22 @@ def common_keys(
 def from_attributes(
     ids: pa.Array, nodes: Table, src: pa.Array, dst: pa.Array, edges: Table, options: ReadOptions, format: str
 ) -> EdgeSource:
+    table, understood = node_table(nodes, None, ids, options.coordinates)
+    return from_links(nodes.name, table, src, dst, edges, options, {"format": format} | understood)
+
+
+def from_links(
+    name: str,
+    nodes: pa.Table,
+    src: pa.Array,
+    dst: pa.Array,
+    edges: Table,
+    options: ReadOptions,
+    understood: dict[str, str],
+) -> EdgeSource:
     """An edge without the weight attribute counts 1, as in NetworkX and Gephi. A missing distance is an error."""
+    if options.on_edges:
+        return cut(name, Edges(src, dst), understood | {"weights": MEANINGS["none"]}, nodes, Links(src, dst, edges))
     weight, values, meaning = None, None, "none"
     if options.weight_column is not None:
         weight = edges.named(options.weight_column, "--weight-column")
@@ -48,10 +63,7 @@ def from_attributes(
         values, meaning = edges.numbers([weight])[:, 0], options.weights or meaning_of(weight)
         if meaning == "similarity":
             values[np.asarray(edges.data[weight].is_null())] = 1
-    table, understood = node_table(nodes, None, ids, options.coordinates)
     understood = (
-        {"format": format, "weights": MEANINGS[meaning]}
-        | ({"columns": f"weight: {weight}"} if values is not None else {})
-        | understood
+        understood | {"weights": MEANINGS[meaning]} | ({} if values is None else {"columns": f"weight: {weight}"})
     )
-    return cut(nodes.name, weighted(src, dst, values, meaning, edges.place), understood, table)
+    return cut(name, weighted(src, dst, values, meaning, edges.place), understood, nodes)

@@ -38,6 +38,9 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         header.expect(entries, len(table.data), "edges")
     values = None if weight >= width or meaning == "none" else table.numbers([columns[weight]])[:, 0]
     format = f"{'DIMACS' if lettered else 'PACE'} (p {problem})"
+    if options.on_edges:
+        name = "length" if meaning == "distance" else "weight"
+        return header.links(format, nodes, src, dst, {} if values is None else {name: values})
     if width == 6 and values is not None:
         format += f", weighted by {'cost' if meaning == 'distance' else 'capacity'}"
     return header.source(format, nodes, src, dst, values, meaning, table.place)

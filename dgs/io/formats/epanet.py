@@ -1,6 +1,7 @@
 """EPANET water networks (`.inp`)."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,15 +9,22 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource, cut
-from dgs.io.formats.links import Rows, link_edges, read_source, word_table
+from dgs.io.formats.links import Rows, link_edges, link_source, read_source, word_table
 from dgs.io.ids import refuse_repeats
 from dgs.io.nodes import node_table
 from dgs.io.numbers import is_number
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
+from dgs.io.polylines import Polylines
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS
 
 _METRIC_FLOWS = ("LPS", "LPM", "MLD", "CMH", "CMD", "CMS", "SI")
+_LINK_FIELDS: dict[str, dict[str, int]] = {  # where a line has each number
+    "pipe": {"length": 3, "diameter": 4, "roughness": 5, "minor_loss": 6},
+    "pump": {},
+    "valve": {"diameter": 3, "minor_loss": 6},
+}
 
 
 def _sections(location: Location, options: ReadOptions) -> dict[str, Rows]:
@@ -47,6 +55,15 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
     table = word_table(name, kinds, ["node", "kind"])
     (ids,) = table.ids("node")
     refuse_repeats(ids, table.place)
+    nodes = pa.table({"node": ids, "kind": table.data["kind"], **_node_attributes(sections)})
+    understood: dict[str, str] = {}
+    if positions := _last_positions(sections.get("coordinates", [])):
+        places = word_table(name, positions, ["node", "x", "y"])
+        placed, understood = node_table(places, "node", places.data["node"].combine_chunks(), options.coordinates)
+        placed = placed.take(pc.index_in(table.data["node"], placed["node"]))
+        nodes = nodes.add_column(1, "x", [np.asarray(placed["x"])]).add_column(2, "y", [np.asarray(placed["y"])])
+    if options.on_edges:
+        return _on_links(name, sections, nodes, {"format": "EPANET"} | understood)
     if options.weights == "similarity":
         warn(f"{name}: --weights similarity has no effect, since the lengths of pipes are distances")
     pipes = sections.get("pipes", [])
@@ -57,16 +74,58 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         lengths = word_table(name, pipes, ["id", "from", "to", "length"]).finite(["length"])[:, 0]
         lengths = np.append(lengths, np.full(len(links.data) - len(pipes), np.median(lengths)))
         weights = "distance (1/length of a pipe; a pump or valve counts as the median pipe; parallel links add up)"
-    nodes = pa.table({"node": ids, "kind": table.data["kind"]})
-    understood: dict[str, str] = {}
-    if positions := _last_positions(sections.get("coordinates", [])):
-        places = word_table(name, positions, ["node", "x", "y"])
-        placed, understood = node_table(places, "node", places.data["node"].combine_chunks(), options.coordinates)
-        placed = placed.take(pc.index_in(table.data["node"], placed["node"]))
-        nodes = pa.table({"node": ids, **{axis: np.asarray(placed[axis]) for axis in "xy"}, "kind": nodes["kind"]})
     return cut(
         name, link_edges(links, ids, lengths, "length"), {"format": "EPANET", "weights": weights} | understood, nodes
     )
+
+
+def _number(words: list[str], at: int) -> float:
+    """NaN if the line ends sooner, or has a word there."""
+    try:
+        return float(words[at])
+    except (IndexError, ValueError):
+        return np.nan
+
+
+def _node_attributes(sections: dict[str, Rows]) -> dict[str, np.ndarray]:
+    """A reservoir's elevation is its head. Lines of [DEMANDS] replace a junction's own demand, and add up."""
+    junctions, others = sections.get("junctions", []), sections.get("reservoirs", []) + sections.get("tanks", [])
+    listed: dict[str, float] = {}
+    for _, words in sections.get("demands", []):
+        listed[words[0]] = listed.get(words[0], 0) + _number(words, 1)
+    demands = [listed.get(words[0], _number(words, 2)) for _, words in junctions]
+    return {
+        "elevation": np.array([_number(words, 1) for _, words in junctions + others]),
+        "demand": np.nan_to_num([*demands, *[0.0] * len(others)]),
+    }
+
+
+def _on_links(name: str, sections: dict[str, Rows], nodes: pa.Table, understood: dict[str, str]) -> EdgeSource:
+    """Pipes, pumps and valves, in the order of the file. A link's elevation is the mean of its ends'."""
+    kinds = sorted((row, kind) for kind in _LINK_FIELDS for row in sections.get(f"{kind}s", []))
+    table = word_table(name, [row for row, _ in kinds], ["id", "from", "to"])
+    data = table.data.append_column("kind", pa.array([kind for _, kind in kinds], pa.string()))
+    for field in _LINK_FIELDS["pipe"]:
+        values = [_number(words, _LINK_FIELDS[kind].get(field, len(words))) for (_, words), kind in kinds]
+        data = data.append_column(field, pa.array(values, pa.float64()))
+    edges = link_edges(table, nodes["node"].combine_chunks(), None, "")
+    starts, ends = (nodes.take(pc.index_in(end, nodes["node"])) for end in (edges.src, edges.dst))
+    data = data.append_column("elevation", pc.divide(pc.add(starts["elevation"], ends["elevation"]), 2))
+    source = link_source(replace(table, data=data), nodes, understood)
+    if source.links is None or "x" not in nodes.column_names or not kinds:
+        return source
+    lines = _lines(table, starts, ends, sections.get("vertices", []))
+    return replace(source, links=replace(source.links, wkb=lines.wkb(), midpoints=lines.midpoints()))
+
+
+def _lines(links: Table, starts: pa.Table, ends: pa.Table, vertices: Rows) -> Polylines:
+    bends: dict[str, list[tuple[float, float]]] = {}
+    for _, words in vertices:
+        bends.setdefault(words[0], []).append((_number(words, 1), _number(words, 2)))
+    firsts, lasts = (np.column_stack([nodes["x"], nodes["y"]]) for nodes in (starts, ends))
+    ids = links.data["id"].to_pylist()
+    lines = [np.vstack([first, *bends.get(id, []), last]) for id, first, last in zip(ids, firsts, lasts, strict=True)]
+    return Polylines(np.concatenate(lines), np.cumsum([0, *map(len, lines)]))
 
 
 def _with_default_length(pipes: Rows, settings: Rows) -> Rows:

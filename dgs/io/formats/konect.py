@@ -57,7 +57,7 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         options = replace(options, weight_column="3")
     format = "KONECT" + ", bipartite (ids start with L or R)" * bipartite
     source = from_table(in_memory(table, format), options, plain=False)
-    if kind in _MULTIGRAPHS and options.weights in (None, "similarity"):
+    if kind in _MULTIGRAPHS and not options.on_edges and options.weights in (None, "similarity"):
         source = _with_multiplicities(source, structure == b"sym")
     return replace(source, nodes=pa.table({"node": pc.unique(pa.chunked_array(declared))})) if declared else source
 

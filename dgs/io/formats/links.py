@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
 from dgs.io import text
-from dgs.io.edges import Edges
+from dgs.io.edges import Edges, EdgeSource, Links, cut
 from dgs.io.ids import match_ids
 from dgs.io.numbers import first_true
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
 from dgs.io.tables.table import Table
-from dgs.io.weights import lower_end_first, summed
+from dgs.io.weights import MEANINGS, lower_end_first, summed
 
 Rows = list[tuple[int, list[str]]]  # each row's line and its words
 _BYTES_PER_WORD = 120  # as a Python object
@@ -50,6 +50,15 @@ def link_edges(links: Table, ids: pa.Array, resistance: np.ndarray | None, what:
             f"{links.place(int(void.argmax()))}: the {what} must be positive; correct it, or give --weights none"
         )
     return summed(*lower_end_first(src, dst), 1 / resistance)
+
+
+def link_source(links: Table, nodes: pa.Table, understood: dict[str, str]) -> EdgeSource:
+    """Under --on edges, where parallel links stay apart."""
+    edges = link_edges(links, nodes["node"].combine_chunks(), None, "")
+    attributes = links.read([column for column in links.columns if column not in ("from", "to")])
+    return cut(
+        links.name, edges, understood | {"weights": MEANINGS["none"]}, nodes, Links(edges.src, edges.dst, attributes)
+    )
 
 
 def read_source(location: Location, options: ReadOptions) -> str:

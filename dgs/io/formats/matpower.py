@@ -1,6 +1,7 @@
 """MATPOWER cases of power grids."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +9,7 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
 from dgs.io.edges import EdgeSource, cut
-from dgs.io.formats.links import Rows, link_edges, read_source, word_table
+from dgs.io.formats.links import Rows, link_edges, link_source, read_source, word_table
 from dgs.io.ids import match_ids, refuse_repeats
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
@@ -45,11 +46,16 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
     refuse_repeats(ids, buses.place)
     columns = ["from", "to", "r", "x", "b", "rateA", "rateB", "rateC", "ratio", "angle", "status"]
     branches = word_table(name, _matlab_matrix(code, "branch", name), columns)
+    branches = replace(
+        branches, data=branches.data.append_column("branch", pa.array(np.arange(len(branches.data)) + 1))
+    )
     branches = branches.where(branches.finite(["status"])[:, 0] != 0)
     isolated = ids.filter(buses.finite(["type"])[:, 0] == _ISOLATED)
     for end in ("from", "to"):
         ends = match_ids(branches.data[end], ids.type, branches.place)
         branches = branches.where(~np.asarray(pc.is_in(ends, isolated)))
+    if options.on_edges:
+        return link_source(branches, pa.table({"node": ids}), {"format": "MATPOWER"})
     if options.weights == "distance":
         warn(f"{name}: --weights distance has no effect; the similarity of a branch is 1/|r + jx| in any case")
     impedance, weights = None, MEANINGS["none"]

@@ -42,7 +42,15 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
     body = _entries(header, [r"\d+"] * 2 * len(entries) + [_NUMBER] * _NUMBERS_IN_ENTRY.get(field, 1))
     dense = nodes**2 if symmetry == "general" else nodes * (nodes + 1) // 2
     header.expect(entries[0] if entries else dense, _filled_lines(body), "entries")
-    matrix = _mmread(header, f"{storage} {field if field in _NUMBERS_IN_ENTRY else 'real'} {symmetry}", body)
+    format = f"Matrix Market ({storage} {field} {symmetry})"
+    kind = f"{storage} {field if field in _NUMBERS_IN_ENTRY else 'real'}"
+    if options.on_edges and entries:  # each line is a link
+        lines = _mmread(header, f"{kind} general", body)
+        src, dst = (pa.array(end.astype(np.int64) + 1) for end in lines.coords)
+        return header.links(format, nodes, src, dst, {} if field in _NUMBERS_IN_ENTRY else {"weight": lines.data})
+    summed = _mmread(header, f"{kind} {symmetry}", body).tocsr()
+    summed.eliminate_zeros()
+    matrix = summed.tocoo()
     src, dst = (end.astype(np.int64) + 1 for end in matrix.coords)
 
     def place(at: int) -> str:
@@ -52,7 +60,6 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         return f"{location.name}, row {src[at]}, column {dst[at]}"
 
     values = None if field == "pattern" and (matrix.data == 1).all() else matrix.data
-    format = f"Matrix Market ({storage} {field} {symmetry})"
     return header.source(format, nodes, pa.array(src), pa.array(dst), values, meaning, place)
 
 
@@ -96,9 +103,7 @@ def _mmread(header: SizeLine, kind: str, body: bytes) -> sparse.coo_array:
     comments = "%\n" * max(header.line - 2, 0)  # so that SciPy's line numbers are the file's
     top = f"%%MatrixMarket matrix {kind}\n{comments}{' '.join(header.words)}\n"
     try:
-        matrix = sparse.csr_array(mmread(io.BytesIO(top.encode() + body)))
+        return sparse.coo_array(mmread(io.BytesIO(top.encode() + body)))
     except (ValueError, OverflowError) as error:
         cause = re.sub(r"^Line (\d+)", lambda line: f"line {int(line[1]) - (header.line == 1)}", str(error))
         raise InputError(f"{header.location.name}, {cause.rstrip('.')}; correct the file") from None
-    matrix.eliminate_zeros()
-    return matrix.tocoo()

@@ -55,6 +55,7 @@ FORMATS = (
     Format("networkx", "networkx", content=rb"\A\S+ \S+ \{(\}|'.*\})[ \t]*\n", options=_COLUMNS),
     Format("epanet", "epanet", "inp", rb"(?im)^[ \t]*\[(JUNCTIONS|PIPES|RESERVOIRS)\]"),
     Format("matpower", "matpower", "m", rb"(?m)^[ \t]*(function\s+mpc\b|mpc\.\w+\s*=)"),
+    Format("tntp", "tntp", "tntp", rb"\A\s*<NUMBER OF ", options=("weight_column",)),
     Format("npz", "npz", signature=rb"\x93NUMPY|PK\x03\x04"),
 )
 BY_NAME = {format.name: format for format in FORMATS}
@@ -65,7 +66,6 @@ _NOT_READ = (
     Format("OFF mesh", content=rb"\A[CN]*OFF\s+(#.*\s+)*\d+ +\d+ +\d+"),
     Format("PLY", signature=rb"ply\s+format "),
     Format("STL mesh", suffix="stl"),
-    Format("TNTP", content=rb"\A\s*<NUMBER OF "),
     Format("GML", suffix="gml"),
     Format("GEXF", suffix="gexf"),
     Format("Pajek", suffix="net|paj"),

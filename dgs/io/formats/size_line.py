@@ -10,10 +10,11 @@ import pyarrow.compute as pc
 
 from dgs.core.errors import InputError
 from dgs.io import limits, text
-from dgs.io.edges import EdgeSource, cut
+from dgs.io.edges import Edges, EdgeSource, Links, cut
 from dgs.io.numbers import Place, in_threads
 from dgs.io.paths import Location
 from dgs.io.tables.cells import single_spaced
+from dgs.io.tables.table import Table
 from dgs.io.weights import MEANINGS, weighted
 
 
@@ -79,6 +80,14 @@ class SizeLine:
             understood,
             pa.table({"node": np.arange(1, nodes + 1)}),
         )
+
+    def links(
+        self, format: str, nodes: int, src: pa.Array, dst: pa.Array, attributes: dict[str, np.ndarray]
+    ) -> EdgeSource:
+        """`source` under --on edges."""
+        links = Links(src, dst, Table(self.location.name, pa.table(attributes)))
+        understood = {"format": format, "weights": MEANINGS["none"]}
+        return cut(self.location.name, Edges(src, dst), understood, pa.table({"node": np.arange(1, nodes + 1)}), links)
 
 
 def node_numbers(cells: pa.Array | pa.ChunkedArray, nodes: int, place: Place) -> pa.Array:

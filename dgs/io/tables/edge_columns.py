@@ -2,19 +2,19 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.io.edges import Edges, EdgeSource, cut
+from dgs.io.edges import Edges, EdgeSource, Links, cut
 from dgs.io.ids import TEXT, id_type_of, match_ids
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases, edge_checks
 from dgs.io.tables.margins import without_units_of_edges
-from dgs.io.tables.source import Partition, TableSource
+from dgs.io.tables.source import Partition, TableSource, in_memory
 from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, report_zero_lengths, shortest_length, weighted
 
@@ -52,6 +52,8 @@ class TablePartition:
 
 def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True) -> EdgeSource:
     """Unless the table is `plain`, its format says that the first line is an edge."""
+    if options.on_edges:
+        source = in_memory(source.load(), source.format)
     table = source.head
     if table.from_text:
         table = without_units_of_edges(table)
@@ -74,13 +76,22 @@ def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True)
             edge_checks.check_counts(table, edges)
         if guessed:
             edge_checks.check_self_distances(table, edges)
-        return cut(table.name, edges, understood)
+        links = Links(edges.src, edges.dst, _attributes(table, columns)) if options.on_edges else None
+        return cut(table.name, edges, understood, links=links)
     id_type = id_type_of(source.types(columns.src, columns.dst), table.name)
     for partition in source.partitions[:1]:
         _check_top(partition, columns, id_type, guessed)
     shortest = _shortest_length(source, columns, id_type)
     partitions = [TablePartition(partition, columns, id_type, shortest) for partition in source.partitions]
     return EdgeSource(table.name, partitions, id_type, source.rows, None, understood)
+
+
+def _attributes(table: Table, columns: EdgeColumns) -> Table:
+    """All but the ends. Without a header, a third column is the weight."""
+    table = table.read([column for column in table.columns if column not in columns.names])
+    if table.has_header or table.columns[:1] != ["column 3"]:
+        return table
+    return replace(table, data=table.data.rename_columns(["weight", *table.columns[1:]]))
 
 
 def _check_top(partition: Partition, columns: EdgeColumns, id_type: pa.DataType, guessed: bool) -> None:
@@ -146,7 +157,7 @@ def _choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
     src, dst = _choose_ends(table, options, weight)
     if len({src, dst, weight}) < 3:
         raise InputError(f"{table.name}: --src-column, --dst-column and --weight-column must name different columns")
-    if options.weights == "none":
+    if options.weights == "none" or options.on_edges:
         return EdgeColumns(src, dst, None, "none")
     weight = weight or choose_weight(table, [column for column in table.columns if column not in (src, dst)], options)
     if weight is None:

@@ -11,7 +11,7 @@ from dgs.core.errors import InputError, warn
 from dgs.io import limits, text
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
-from dgs.io.tables import folders, frames, parquet
+from dgs.io.tables import folders, frames, parquet, tntp
 from dgs.io.tables.arrow import from_arrow
 from dgs.io.tables.delimited import read_delimited
 from dgs.io.tables.table import Table, listed
@@ -146,6 +146,8 @@ def _read_file(location: Location, options: TextOptions, edges: bool) -> Table:
     content = text.as_text(data, location.name)
     del data
     text.check_cells(content, location.name, options.memory_limit)
+    if ".tntp" in text.plain_name(location) or content[:200].lstrip().startswith(b"<NUMBER OF "):
+        return tntp.read_table(content, location.name)
     if (
         content[:200]
         .lstrip()
