@@ -15,8 +15,8 @@ from dgs.selection.settings import SelectionSettings
 
 
 @with_options
-def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
-    """Learn from the start of a history, and measure the error on the rest, for each m and k.
+def evaluate(graph: Any, history: Any = None, **keywords: Any) -> pa.Table:
+    """Measure the error against m: on a known signal, or on the end of a history after learning from its start.
 
     Parameters
     ----------
@@ -27,8 +27,8 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
     Returns
     -------
     pyarrow.Table
-        `m`, `k`, `rmse`, `random_rmse` (as many nodes placed at random), `predicted_rmse`, and the `coverage` of 95%
-        intervals at unmeasured nodes.
+        `m`, `k` (null under gmrf), `rmse` and `random_rmse` (as many nodes placed at random). With `history`, also
+        `predicted_rmse`, and the `coverage` of 95% intervals at unmeasured nodes.
 
     Examples
     --------
@@ -38,14 +38,16 @@ def evaluate(graph: Any, history: Any, **keywords: Any) -> pa.Table:
     [2, 4]
     """
     options = Options("evaluate", {"history": history, **keywords})
-    if history is None:
-        raise InputError("Give --history: a table of past signals on the graph's nodes.")
+    if (history is None) == (options.signal is None):
+        raise InputError("Give --history (past signals, to learn from) or --signal (a known one), but not both.")
     selection = SelectionSettings(method=options.method, epsilon=options.epsilon, seed=options.seed)
     with open_job(options.among(WHERE)) as job:
         warn_of_unused(options)
-        source = inputs.source(graph, options)
-        past, constraints = inputs.history(options, source), inputs.constraints(options, source)
-        assert past is not None
+        source, choice = inputs.source_and_model(graph, options)
+        table = inputs.history(options, source, "signal" if history is None else "history")
+        assert table is not None
         ms, ks = tuple(options.m or ()), tuple(options.k or ())
-        settings = EvaluationSettings(past, ms, ks, selection, constraints, options.train_share)
-        return pa.Table.from_pylist(job.run(pipeline.evaluate, source, settings))
+        constraints = inputs.constraints(options, source)
+        settings = EvaluationSettings(table, ms, ks, selection, constraints, options.train_share, choice.gmrf)
+        stages = pipeline.evaluate_signal if history is None else pipeline.evaluate_history
+        return pa.Table.from_pylist(job.run(stages, source, settings))

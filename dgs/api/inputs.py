@@ -121,10 +121,11 @@ def new_model(options: Options, source: Source, choice: ModelChoice, past: Histo
     return _spectral_model(options, source, past, earlier)
 
 
-def history(options: Options, source: Source) -> History | None:
-    if options.history is None:
+def history(options: Options, source: Source, name: str = "history") -> History | None:
+    """Or the table of signals that another option names."""
+    if (table := getattr(options, name)) is None:
         return None
-    signals = _signals(options.history, source.id_type, options, "the history", source.nodes)
+    signals = _signals(table, source.id_type, options, f"the {name}", source.nodes)
     return History(signals, signals.ids())
 
 

@@ -201,7 +201,9 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
     },
     "evaluate": {
         "evaluation": (
+            Option("signal", "FILE", "signals that are known in full: rebuild them from the picks, and compare"),
             _HISTORY,
+            _MODEL,
             Option("m", "M,M,...", "numbers of nodes to try (default: chosen from the graph)", checks.sizes),
             Option(
                 "k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", checks.sizes

@@ -31,6 +31,7 @@ from dgs.pipeline.settings import GraphSource, RunSource, Source
 from dgs.store import gis
 from dgs.store.geometry import NodeGeometry, node_geometry
 from dgs.store.output import Output, publish
+from dgs.store.run import is_run
 from dgs.store.signals import RECONSTRUCTION, Contents, SignalTable, column_names, in_id_order
 from dgs.store.tables import is_csv, suffix_of
 
@@ -176,6 +177,8 @@ def reconstruct(selection: Any, readings: Any, **keywords: Any) -> Reconstructio
     (10,)
     """
     options, given = Options("reconstruct", keywords), inputs.run_or_graph(selection)
+    if is_path(readings) and is_run(resolve(readings)):
+        raise InputError(f"{readings} is a run, not a table of readings. Give the run first, and then the readings.")
     picks = _picks(selection, given)
     with open_job(where := options.among(WHERE)) as job:
         source, choice = inputs.source_and_model(given, options)

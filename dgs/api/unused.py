@@ -5,7 +5,7 @@ import re
 from dgs.api.options import SIGNALS, Options
 from dgs.io.edges import EdgeSource
 
-_OTHER_TABLES = {"nodes", "history", "support_signals", "noise", "cost", "groups", "importance"}
+_OTHER_TABLES = {"nodes", "history", "signal", "support_signals", "noise", "cost", "groups", "importance"}
 
 
 def warn_of_unused(options: Options) -> None:
@@ -13,8 +13,10 @@ def warn_of_unused(options: Options) -> None:
         options.warn_unused(("force", "output_layout"), "nothing is written without -o")
     if options.call in ("sample", "evaluate") and options.method != "randomized":
         options.warn_unused(("epsilon",), f"it is for --method randomized, not {options.method}")
-    if options.call != "reconstruct" and options.history is None and options.support_signals is None:
+    if options.call != "reconstruct" and not options.given.keys() & {"history", "signal", "support_signals"}:
         options.warn_unused([option.name for option in SIGNALS], "no table of signals is read")
+    if options.signal is not None:
+        options.warn_unused(("train_share",), "nothing is learned from --signal")
     if options.noise_covariance is not None:
         options.warn_unused(("noise_variance",), "--noise-covariance gives the noise")
 

@@ -25,8 +25,8 @@ def sample(graph: str, json: bool = False, **options: Any) -> str:
     return _describe(dgs.sample(graph, **options), json, options)
 
 
-def evaluate(graph: str, history: str, json: bool = False, **options: Any) -> str:
-    rows = dgs.evaluate(graph, history, **options).to_pylist()
+def evaluate(graph: str, json: bool = False, **options: Any) -> str:
+    rows = dgs.evaluate(graph, **options).to_pylist()
     return dumps(rows, indent=2) if json else wording.evaluation(rows)
 
 

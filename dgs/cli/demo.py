@@ -1,9 +1,12 @@
-"""`dgs demo`: pick sensors on a made-up road map, read a made-up field at them, and rebuild it."""
+"""`dgs demo`: pick nodes on a made-up road map, read a made-up landscape's height at them, and rebuild it."""
 
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from scipy import sparse
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import spsolve
 
 import dgs
 from dgs.api.options import WHERE, Options
@@ -11,36 +14,58 @@ from dgs.cli import wording
 from dgs.core.seeds import generator
 from dgs.graph.gallery import road_map
 
-_NODES, _SENSORS, _DAYS, _NOISE = 900, 30, 50, 0.1
+_NODES, _PICKS, _WAVES = 14_400, 300, 400
 
 
 def demo(**keywords: Any) -> str:
     options = Options("demo", keywords)
     weights, xy = road_map(_NODES)
-    nodes = pa.table({"node": np.arange(len(xy)), "x": xy[:, 0], "y": xy[:, 1]})
-    selection = dgs.sample(weights, _SENSORS, nodes=nodes, coordinates="plane", model="spectral", **options.given)
+    nodes = pa.table({"node": np.arange(_NODES), "x": xy[:, 0], "y": xy[:, 1]})
+    selection = dgs.sample(weights, _PICKS, nodes=nodes, coordinates="plane", **options.given)
 
     random = generator(options.seed, "demo")
-    truth = _temperatures((xy - xy.min(axis=0)) / np.ptp(xy, axis=0), random)
-    readings = truth + _NOISE * random.standard_normal(truth.shape)
+    truth = _heights((xy - xy.min(axis=0)) / np.ptp(xy, axis=0), random)
+    picks, at_random = selection.nodes, random.choice(_NODES, _PICKS, replace=False)
+    with dgs.reconstruct(selection, truth[picks], **options.among(WHERE)) as result:
+        rebuilt, std = result.values, result.std
+    harmonic = _harmonic(weights, at_random, truth[at_random])
+    error, baseline = _unread_rms(rebuilt - truth, picks), _unread_rms(harmonic - truth, at_random)
 
-    def error(sensors: list[np.ndarray]) -> float:
-        """Each day is read at its own sensors, and has gaps elsewhere."""
-        unread = [~np.isin(np.arange(len(xy)), chosen) for chosen in sensors]
-        days = {f"day_{day}": np.where(unread[day], np.nan, readings[:, day]) for day in range(_DAYS)}
-        result = dgs.reconstruct(selection, pa.table({"node": nodes["node"]} | days), **options.among(WHERE))
-        return float(np.sqrt(np.mean((result.values - truth) ** 2)))
-
-    picked = error([selection.nodes] * _DAYS)
-    at_random = error([random.choice(len(xy), _SENSORS, replace=False) for _ in range(_DAYS)])
-    trial = {
-        "trial": f"{_DAYS} made-up temperature fields that vary by {truth.std(axis=0).mean():.2f} degrees over the map",
-        "error": f"{picked:.2f} degrees from the picks, {at_random:.2f} from as many nodes at random",
+    lines = wording.run_lines(selection) | {
+        "signal": f"made-up heights with a standard deviation of {truth.std():.0f} m, read at the picks and rebuilt",
+        "error": f"{error:.1f} m at the other nodes; predicted from the readings: {_unread_rms(std, picks):.1f} m",
+        "at random": f"{baseline:.1f} m from as many random nodes, by harmonic interpolation",
     }
-    return wording.aligned(wording.run_lines(selection) | trial | wording.written(options.output))
+    if options.output is None:
+        return wording.aligned(lines | {"picture": "`dgs demo -o RUN` draws the three maps in RUN/demo.svg"})
+    from dgs.report.signals import signal_maps
+
+    ours = f"From {_PICKS} picks: error {error:.0f} m"
+    maps = {"The true heights": truth, ours: rebuilt, f"Random, harmonic: error {baseline:.0f} m": harmonic}
+    picture = f"{options.output.rstrip('/')}/demo.svg"
+    signal_maps(xy, maps, picks=picks, picks_on=[ours], title="A signal from few picks").save(picture, force=True)
+    return wording.aligned(lines | wording.written(options.output, picture))
 
 
-def _temperatures(xy: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Sums of long waves over the unit square. They owe nothing to the graph or its basis."""
-    waves = random.normal(0, 4, (2, 40))
-    return 15 + np.cos(xy @ waves + random.uniform(0, 2 * np.pi, 40)) @ random.normal(0, 0.7, (40, _DAYS))
+def _heights(xy: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Waves over the unit square whose amplitude is in proportion to their length, as in a landscape.
+
+    They owe nothing to the graph or to the model.
+    """
+    lengths = np.geomspace(1, 1 / 20, _WAVES)
+    directions, phases = random.uniform(0, 2 * np.pi, (2, _WAVES))
+    waves = 2 * np.pi / lengths * np.array([np.cos(directions), np.sin(directions)])
+    heights = np.cos(xy @ waves + phases) @ lengths
+    return 500 + 100 * (heights - heights.mean()) / heights.std()
+
+
+def _harmonic(weights: sparse.csr_array, read: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Each other node is the mean of its neighbours."""
+    values, others = np.empty(_NODES), np.delete(np.arange(_NODES), read)
+    rows = sparse.csr_array(laplacian(weights))[others]
+    values[read], values[others] = readings, spsolve(rows[:, others], -rows[:, read] @ readings)
+    return values
+
+
+def _unread_rms(values: np.ndarray, read: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.delete(values, read) ** 2)))

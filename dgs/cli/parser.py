@@ -45,11 +45,10 @@ COMMANDS = {
         ("output",),
     ),
     "evaluate": Command(
-        "the error on held-out snapshots, against M and K",
+        "the true error against M, on a known signal or on held-out snapshots",
         "dgs evaluate edges.csv --history past.csv -m 10,20,40",
         "dgs.cli.commands:evaluate",
         {"graph": f"{_GRAPH}; or a run"},
-        ("history",),
     ),
     "reconstruct": Command(
         "the signal on every node, from readings at some",

@@ -11,6 +11,16 @@ if TYPE_CHECKING:
     from dgs.pipeline.memory import Plan
     from dgs.store.record import ModelInputs
 
+# The heading, the width and the format of each column.
+_EVALUATION = {
+    "m": ("m", 7, ""),
+    "k": ("k", 7, ""),
+    "rmse": ("rmse", 12, ".4g"),
+    "random_rmse": ("at random", 12, ".4g"),
+    "predicted_rmse": ("predicted", 12, ".4g"),
+    "coverage": ("95% cover", 12, ".1%"),
+}
+
 
 def aligned(lines: dict[str, str]) -> str:
     width = max(map(len, lines)) + 2
@@ -105,12 +115,9 @@ def plan_lines(plan: "Plan") -> dict[str, str]:
 
 
 def evaluation(rows: list[dict[str, Any]]) -> str:
-    header = f"{'m':>7}{'k':>7}{'rmse':>12}{'at random':>12}{'predicted':>12}{'95% cover':>12}"
-    lines = [
-        f"{row['m']:>7}{row['k']:>7}{row['rmse']:>12.4g}{row['random_rmse']:>12.4g}{row['predicted_rmse']:>12.4g}"
-        f"{row['coverage']:>12.1%}"
-        for row in rows
-    ]
+    columns = {name: column for name, column in _EVALUATION.items() if rows[0].get(name) is not None}
+    header = "".join(f"{heading:>{width}}" for heading, width, _ in columns.values())
+    lines = ["".join(f"{row[name]:>{width}{form}}" for name, (_, width, form) in columns.items()) for row in rows]
     return "\n".join([header, *lines])
 
 

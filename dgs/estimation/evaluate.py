@@ -30,9 +30,10 @@ class _GraphBasis(NamedTuple):
     u: np.ndarray  # without learned columns
 
 
-def default_sizes(nodes: int) -> list[int]:
-    """From 2.5% to 20% of the nodes, or up to 64 of a large graph."""
-    return sorted({max(1, round(min(nodes / 5, 64) / divisor)) for divisor in (8, 4, 2, 1)})
+def default_sizes(nodes: int, gmrf: bool = False) -> list[int]:
+    """From 2.5% to 20% of the nodes. On a large graph, up to 64, or under the sparse model up to 4% of the nodes."""
+    largest = max(min(nodes / 5, 64), nodes / 25 if gmrf else 0)
+    return sorted({max(1, round(largest / divisor)) for divisor in (8, 4, 2, 1)})
 
 
 def evaluate(
@@ -54,7 +55,7 @@ def evaluate(
             f"`train_share` {train_share:g} of {len(times)} snapshots does not leave 2 to learn from and 1 to test on."
             " Give a longer `history`, or another `train_share`."
         )
-    width = blocks.map(_keep_basis)[0]
+    width = blocks.map(keep_basis)[0]
     if not 1 <= min(ks) <= max(ks) <= width:
         raise InputError(f"Each `k` must be from 1 to {width}, the number of vectors in the basis.")
     table = []
@@ -62,13 +63,13 @@ def evaluate(
         for m in ms:
             for k in ks:
                 progress(f"evaluating m = {m}, k = {k}")
-                blocks.map(_restore_basis, k)
+                blocks.map(restore_basis, k)
                 smooth = smooth_prior(blocks, eigenvalues, k, m)
                 sized = replace(settings, m=m, target_error=None)
                 sized.check(blocks.nodes, constraints)
                 model = learn_model(blocks, times[:cut], smooth, m, SpectralSettings(seed=settings.seed))
                 table.append({"m": m, "k": k} | _trial(blocks, model, times[cut:], sized, constraints))
-    blocks.map(_restore_basis, width)
+    blocks.map(restore_basis, width)
     return table
 
 
@@ -116,10 +117,10 @@ def _compare(block: Block, estimator: SpectralEstimator, times: np.ndarray, cove
     return totals
 
 
-def _keep_basis(block: Block) -> int:
+def keep_basis(block: Block) -> int:
     block.state.put(_GraphBasis(block.u))
     return block.u.shape[1]
 
 
-def _restore_basis(block: Block, k: int) -> None:
+def restore_basis(block: Block, k: int) -> None:
     block.u, block.columns = np.ascontiguousarray(block.state[_GraphBasis].u[:, :k]), {}

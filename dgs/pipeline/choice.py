@@ -41,9 +41,11 @@ def evaluation_sizes(source: Source, graph: LoadedGraph, settings: EvaluationSet
     from dgs.estimation.evaluate import default_sizes
 
     record = graph.record
-    ms, ks = list(settings.ms) or default_sizes(record.nodes), list(settings.ks)
+    ms, ks = list(settings.ms) or default_sizes(record.nodes, settings.gmrf), list(settings.ks)
     if ms[-1] > record.nodes:
         raise InputError(f"-m {ms[-1]} asks for more nodes than the graph's {record.nodes:,}. Lower -m.")
+    if settings.gmrf:
+        return ms, [0]
     if record.k and ks and ks[-1] > record.k:
         raise InputError(f"-k {ks[-1]} is more than the basis's k = {record.k}. Lower it, or give the graph.")
     support = None if source.basis is None else source.basis.support

@@ -12,7 +12,7 @@ _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has y
 _NODE_BYTES = 160  # ids, their sorted indices, and the vectors of selection
 _EDGE_BYTES = 24
 _SOLVER_NODE_BYTES, _SOLVER_EDGE_BYTES = 1000, 60  # the sparse model's hierarchy and vectors, in single precision
-_SIGNAL_BYTES = 16  # a mean and a variance
+_SIGNAL_BYTES = 24  # a mean and a variance; and the true value in an evaluation, or a copy for the writer
 _WORKER_FRACTION = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
 _PROCESS_FRACTION = 0.9
 

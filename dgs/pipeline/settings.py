@@ -114,13 +114,16 @@ class SampleSettings:
 
 @dataclass(frozen=True, eq=False)
 class EvaluationSettings:
-    history: History
+    history: History  # or the known signal
     ms: tuple[int, ...]  # ascending; empty for the default
     ks: tuple[int, ...]
     selection: SelectionSettings
     constraints: Constraints
     train_share: float
+    gmrf: bool
 
     @property
     def workload(self) -> Workload:
+        if self.gmrf:
+            return Workload(gmrf=True, signals=len(self.history.signals.names))
         return Workload(max(self.ks, default=None), max(self.ms, default=None), self.history)

@@ -106,3 +106,26 @@ def test_workers_write_a_folder_of_parts(client, expected, here):
     os.remove("signal/notes.txt")
     dgs.reconstruct(selection, READINGS, output="signal", force=True)
     assert os.path.isfile("signal")
+
+
+@pytest.mark.parametrize("model", ["auto", "gmrf"])
+def test_a_gmrf_reconstruction_outlives_later_fits_and_a_lost_worker(client, all_are_large, model):
+    local = dgs.sample(GRAPH, 6, model=model)
+    with dgs.sample(GRAPH, 6, model=model, client=client) as selection:
+        assert selection.nodes.tolist() == local.nodes.tolist()
+        result = dgs.reconstruct(selection, READINGS)
+        dgs.reconstruct(selection, READINGS[::-1]).close()
+    with result:
+        expected = dgs.reconstruct(local, READINGS)
+        assert np.array_equal(result.values, expected.values)
+        with worker_killed(client):
+            assert np.array_equal(result.std, expected.std)
+
+
+def test_a_graph_is_rebuilt_and_evaluated_on_the_workers(client, here):
+    truth = pd.DataFrame({"node": np.arange(6000), "level": np.sin(np.arange(6000) / 500)})
+    result = dgs.reconstruct(GRAPH, truth[::97], output="signal", client=client)
+    eventually(lambda: tasks(client) == 0)
+    assert np.array_equal(result.values, dgs.reconstruct(GRAPH, truth[::97]).values)
+    assert np.array_equal(signals("signal"), result.values)
+    assert dgs.evaluate(GRAPH, signal=truth, m=6, client=client) == dgs.evaluate(GRAPH, signal=truth, m=6)

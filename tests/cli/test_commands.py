@@ -32,15 +32,17 @@ def write_history():
 
 
 def test_the_demo_beats_random_placement(cli):
-    errors = re.search(r"([\d.]+) degrees from the picks, ([\d.]+) from", cli("demo").out)
-    assert float(errors[1]) < float(errors[2])
+    error, predicted, at_random = map(float, re.findall(r"(\d+\.\d) m", cli("demo").out))
+    assert error < 0.7 * at_random and 1 / 1.3 < predicted / error < 1.3
     assert os.listdir() == ["g.parquet"]
-    cli("demo -o run")
+    for flags in ("", "--force"):
+        cli(f"demo -o run {flags}")
     assert pq.read_table("run/node_table.parquet").column_names == ["node", "x", "y"]
+    assert b"<svg" in tree("run")["demo.svg"]
 
 
 def test_results_go_to_stdout_and_progress_to_stderr(cli):
-    printed = cli("sample g.parquet -m 5 -o run")
+    printed = cli("sample g.parquet -m 5 --model spectral -o run")
     for words in (f"k = {summary('run')['k']}", "similarity", "under this model", ", ".join(map(str, picks("run")))):
         assert words in printed.out
     assert "reading g.parquet" in printed.err and "reading" not in printed.out
@@ -152,10 +154,10 @@ def test_a_dry_run_plans_and_writes_nothing(cli):
         ("info g.parquet -o -", "the name of a file"),
         ("sample g.parquet -m 1 -o new --require 1,2", "Raise -m"),
         ("sample nothing -m 3 -o new", "no such file"),
-        ("evaluate g.parquet", "give --history"),
+        ("evaluate g.parquet", "Give --history"),
         ("basis basis -k 2 -o new", "a basis already"),
-        ("reconstruct nothing g.parquet -o new", "does not exist"),
-        ("reconstruct g.parquet basis -o new", "is not a run"),
+        ("reconstruct nothing g.parquet -o new", "nothing: there is no such"),
+        ("reconstruct g.parquet basis -o new", "Give the run first"),
         ("reconstruct basis g.parquet -o new", "no model"),
         ("info g.parquet -o new.xlsx", ".parquet or .csv"),
     ],

@@ -58,7 +58,7 @@ def test_every_kind_of_run_has_a_page(kind, here):
     page = run.report().html
     picked = isinstance(run, dgs.Selection)
     whole, page = page, page.partition("<script")[0]
-    assert page.count("<svg") == 1 + 2 * picked + (run.eigenvalues is not None)
+    assert page.count("<svg") == 1 + 2 * picked + (run.eigenvalues is not None and not run.summary["small_basis"])
     assert page.count('class="pick"') == (2 * (len(run) - (kind == "some places")) if picked else 0)
     assert not re.search(r"\b(nan|inf|None)\b|[ML\d]nan", re.sub(r"(base64,|sha256-)[^\"]*", "", page))
     if kind in ("basis only", "history", "quotas", "own basis", "some places"):
@@ -90,10 +90,13 @@ def test_errors_match_dense_algebra_and_brute_force():
     assert np.median(quality.random[match]) <= run.mse < np.median(quality.random[match - 1])
 
 
-@pytest.mark.parametrize("model", [{}, {"history": HISTORY}])
-def test_the_heat_map_averages_to_the_runs_rmse(model):
+@pytest.mark.parametrize(
+    ("model", "tolerance"), [({"model": "spectral"}, 1e-6), ({"history": HISTORY}, 1e-6), ({}, 0.03)]
+)
+def test_the_heat_map_averages_to_the_runs_rmse(model, tolerance):
+    """Under the sparse model, both are Monte Carlo estimates."""
     run = dgs.sample(path(30), 4, **model)
-    assert np.sqrt(np.mean(run.report()._quality.std ** 2)) == pytest.approx(run.rmse)
+    assert np.sqrt(np.mean(run.report()._quality.std ** 2)) == pytest.approx(run.rmse, rel=tolerance)
 
 
 @pytest.mark.parametrize("west", [10, 179])

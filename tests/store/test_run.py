@@ -137,8 +137,8 @@ def test_a_folder_of_edges_with_a_summary_of_its_own_is_no_run(cli):
 
 
 def test_a_newer_format_asks_for_an_upgrade(cli, run):
-    edit(format_version=2)(run / "summary.json")
-    assert "format version 2" in cli("reconstruct run readings.parquet -o new", 2).err
+    edit(format_version=3)(run / "summary.json")
+    assert "format version 3" in cli("reconstruct run readings.parquet -o new", 2).err
 
 
 def test_a_run_replaced_under_a_result_is_noticed(cli, run):
