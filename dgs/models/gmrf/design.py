@@ -32,6 +32,7 @@ class Moments:
     """Estimates for each local node j. G is the diagonal of the nodes' importance."""
 
     variance: np.ndarray  # Σ_jj
+    conditional_variance: np.ndarray  # the part of it that is exact: that of j given all other nodes
     squared_column: np.ndarray  # (ΣGΣ)_jj
     column_sum: np.ndarray  # (Σ√G 1)_j, which is exact
 
@@ -46,7 +47,8 @@ def estimate_tau(comm: Communicator, partition: RowPartition, seed: int) -> floa
     cg = solver.work_space(width)
     cg.rhs[:] = edge_noise(solver, width, seed, 0)
     z = cg.solve(ShiftedLaplacian(solver.levels, np.zeros(len(linked))), _TOLERANCE).checked()[: len(linked)]
-    variance = np.maximum(np.einsum("ij,ij->i", z, z) / width, np.finfo(z.dtype).tiny)
+    # The solution is free by a constant, which in a tiny component can hold one node at zero.
+    variance = np.maximum(np.einsum("ij,ij->i", z, z) / width, 1 / (4 * np.where(linked, solver.degrees, 1)))
     return float(np.exp(solver.sum(np.log(variance) * linked) / count))
 
 
@@ -66,11 +68,11 @@ class DesignPosterior:
         d[picked] += 1 / (self.prior.tau * self.noise[picked])
         return d
 
-    def moments(self, rows: np.ndarray, draws: int, probes: int, round_number: int = 0) -> Moments:
+    def moments(self, rows: np.ndarray, draws: int, probes: int, round_number: int = 0, stream: int = 0) -> Moments:
         """From about so many draws, and with `probes` of each batch's columns spent on the columns of Σ.
 
         The draws use the same random numbers for all `rows`, so that errors can be compared. The probes are new in
-        each round, lest the picks adapt to them.
+        each round, lest the picks adapt to them. Another `stream` gives independent draws.
         """
         solver, seed, tau, width = self.solver, self.prior.seed, self.prior.tau, self.solver.widest
         d, nodes = self.added_diagonal(rows), len(solver.degrees)
@@ -80,8 +82,8 @@ class DesignPosterior:
         batches = -(-draws // kept)
         squares, probed, column_sum = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
         for batch in range(batches):
-            b = edge_noise(solver, width, seed, 1 + batch)
-            b += root_d * node_signs(solver, width, seed, "node noise", batch)[:nodes]
+            b = edge_noise(solver, width, seed, 1 + stream + batch)
+            b += root_d * node_signs(solver, width, seed, "node noise", stream + batch)[:nodes]
             if probes:
                 signs = node_signs(solver, width, seed, "probes", round_number * batches + batch)[:nodes]
                 signs[:, -1] = 1
@@ -93,7 +95,10 @@ class DesignPosterior:
             if probes:
                 probed += np.einsum("ij,ij->i", z[:, kept:-1], z[:, kept:-1]) / (probes - 1)
                 column_sum = z[:, -1] / tau
-        return Moments((1 / diagonal + squares / (batches * kept)) / tau, probed / (batches * tau**2), column_sum)
+        conditional = 1 / (tau * diagonal)
+        return Moments(
+            conditional + squares / (batches * kept * tau), conditional, probed / (batches * tau**2), column_sum
+        )
 
     def mse(self, moments: Moments) -> float:
         """Tr(GΣ)."""

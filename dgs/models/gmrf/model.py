@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.graph.lookup import BlockValues, NodeValues, by_block, numbers
+from dgs.models.gmrf.calibration import Noise
 from dgs.models.gmrf.design import NOISE, DesignPosterior, DesignPrior, estimate_tau
 from dgs.models.gmrf.estimator import GmrfEstimator
-from dgs.models.gmrf.fit import Noise, fit_means, fit_readings
+from dgs.models.gmrf.fit import fit_means, fit_readings
 from dgs.models.gmrf.sampling import affordable_draws
 from dgs.models.gmrf.solver import solver_of
 from dgs.models.protocol import Readings

@@ -9,11 +9,13 @@ from dgs.linalg.alignment import LANES
 from dgs.models.gmrf.design import NOISE
 from dgs.models.gmrf.interpolation import Batch, interpolate
 from dgs.models.gmrf.solver import solver_of
+from dgs.models.gmrf.strata import strata_of, stratum_totals
 from dgs.models.protocol import Readings
 from dgs.parallel.blocks import Block, Blocks
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
 
+_LARGEST_WEIGHT = 5
 _LEVEL_VARIANCE = 30  # of a component's level, over that of a left-out reading: a proper prior that hardly pulls
 
 
@@ -39,6 +41,8 @@ class Signals:
     typical_noise: float
     relative_noise: np.ndarray  # of each reading
     components: np.ndarray  # of each reading
+    strata: np.ndarray  # of each reading
+    weights: np.ndarray  # of each reading: its stratum's fraction of the nodes, over that of the readings
     harmonic_variance: float  # of a reading given the others, under the precision L
     precise: bool  # whether solves are in double precision
 
@@ -55,7 +59,8 @@ class Signals:
         values /= np.where(spread > 0, spread, np.inf)
         noise, components = blocks.at_rows(_noise_and_components, readings.rows, noise_variance)
         typical = float(np.median(noise))
-        mean_degree, precise = blocks.workers.run(_describe_solver, blocks.partition)[0]
+        mean_degree, precise, sizes, strata = blocks.workers.run(_describe_graph, blocks.partition, readings.rows)[0]
+        weights = np.minimum(sizes[strata] / blocks.nodes * len(strata) / np.bincount(strata)[strata], _LARGEST_WEIGHT)
         variance = _harmonic_variance(blocks, readings.rows, mean_degree)
         return cls(
             blocks,
@@ -67,6 +72,8 @@ class Signals:
             typical,
             noise / typical,
             components,
+            strata,
+            weights,
             variance,
             precise,
         )
@@ -102,9 +109,14 @@ def _noise_and_components(block: Block, indices: np.ndarray, default: float) -> 
     return noise, block.components[indices]
 
 
-def _describe_solver(comm: Communicator, partition: RowPartition) -> tuple[float, bool]:
+def _describe_graph(
+    comm: Communicator, partition: RowPartition, rows: np.ndarray
+) -> tuple[float, bool, np.ndarray, np.ndarray]:
+    """The mean degree, whether solves are in double precision, the sizes of the strata, and those of `rows`."""
     solver = solver_of(comm, partition)
-    return float(solver.sum(solver.degrees)) / partition.rows or 1.0, solver.dtype == np.float64
+    strata, mean_degree = strata_of(solver), float(solver.sum(solver.degrees)) / partition.rows or 1.0
+    sizes = stratum_totals(solver, strata, np.ones(len(strata)))
+    return mean_degree, solver.dtype == np.float64, sizes, np.concatenate(comm.allgather(strata[solver.local(rows)[1]]))
 
 
 def _harmonic_variance(blocks: Blocks, rows: np.ndarray, mean_degree: float) -> float:

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
+from dgs.core.seeds import node_uniforms
 from dgs.linalg.pencil import join
 from dgs.parallel.blocks import local_blocks
 from dgs.parallel.communicator import Communicator
 from dgs.selection.constraints import FeasibleSet
-from dgs.selection.gmrf.scores import LocalDesign
+from dgs.selection.gmrf.scores import LocalDesign, probe_weight
 from dgs.selection.gmrf.voronoi import UNREACHED, NeighbouringCells, cell_graph, neighbouring_cells, voronoi
 from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import Nodes, selection_of
@@ -26,17 +27,22 @@ _CANDIDATES_PER_PICK = 8
 class Candidates:
     nodes: Nodes
     scores: np.ndarray
+    precision: float  # of the scores, from 0 to 1
     distances: csr_array  # between neighbouring sites: the picks so far, and then the candidates
 
 
-def propose(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Candidates:
-    """For a round that ends with `goal` picks of m. Each candidate on its own is a feasible next pick."""
+def propose(feasible: FeasibleSet, picks: Nodes, m: int, goal: int, stratum: int | None = None) -> Candidates:
+    """For a round that ends with `goal` picks of m. Each candidate on its own is a feasible next pick.
+
+    Those of a `stratum` have random scores, so as to be typical of it.
+    """
     limits = feasible.limits
     caps = limits.cost_caps(picks.rows, picks.cost, picks.group, m) if limits.binding else None
     wanted = max(_FEWEST_CANDIDATES, _CANDIDATES_PER_PICK * goal)
-    parts = feasible.blocks.workers.run(_propose, picks.rows, limits, caps, feasible.spacing.hops, wanted)
+    parts = feasible.blocks.workers.run(_propose, picks.rows, limits, caps, feasible.spacing.hops, wanted, stratum)
     rows, scores = (np.concatenate([part[index] for part in parts]) for index in range(2))
-    return Candidates(feasible.fetch(rows), scores, cell_graph([part[2] for part in parts], len(picks) + len(rows)))
+    distances = cell_graph([part[2] for part in parts], len(picks) + len(rows))
+    return Candidates(feasible.fetch(rows), scores, probe_weight(feasible.blocks.nodes), distances)
 
 
 def keep_spacing(feasible: FeasibleSet, new: Nodes) -> Nodes:
@@ -55,13 +61,23 @@ def keep_spacing(feasible: FeasibleSet, new: Nodes) -> Nodes:
 
 
 def _propose(
-    comm: Communicator, picks: np.ndarray, limits: BudgetAndQuotas, caps: np.ndarray | None, hops: int, wanted: int
+    comm: Communicator,
+    picks: np.ndarray,
+    limits: BudgetAndQuotas,
+    caps: np.ndarray | None,
+    hops: int,
+    wanted: int,
+    stratum: int | None,
 ) -> tuple[np.ndarray, np.ndarray, NeighbouringCells]:
     design, selections = comm.state[LocalDesign], [selection_of(block) for block in local_blocks(comm)]
     solver = design.posterior.solver
     held, picked = solver.local(picks)
     allowed, scores = join([selection.eligible for selection in selections], bool), design.gains
     allowed[picked] = False
+    if stratum is not None:
+        allowed &= design.strata == stratum
+        rows = solver.first + np.arange(len(allowed))
+        scores = design.posterior.importance * node_uniforms(design.posterior.prior.seed, "strata", rows, len(picks))
     if hops > 1:
         allowed &= voronoi(solver, np.ones_like(design.lengths), picked, held, hops - 1)[: len(allowed)] == UNREACHED
     if caps is not None:

@@ -7,9 +7,10 @@ Reference: Minoux, "Accelerated greedy algorithms for maximizing submodular set 
 """
 
 import heapq
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
 from dgs.selection.gmrf.candidates import Candidates
@@ -17,7 +18,7 @@ from dgs.selection.gmrf.voronoi import UNREACHED
 from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import Nodes
 
-_DISTANCE_POWER = 0.5  # estimated gains are noisy, and distances are not
+_MANY_PICKS = 100
 _LARGEST_DROP = 4  # from one pick's score to the next; after a larger one, the gains need a new solve
 
 
@@ -32,18 +33,35 @@ def pick(
     candidates: Candidates, picks: Nodes, solved: int, last_score: float, limits: BudgetAndQuotas, m: int, goal: int
 ) -> NewPicks:
     """Up to `goal` picks in all. The gains are those after the first `solved` picks; `last_score` is 0 if all."""
+    # Sampled gains are noisy and distances are not, and among many picks the noise wins some that leave holes.
+    power = 0.25 + 4 * (1 - candidates.precision) ** 2 * solved / (solved + _MANY_PICKS)
     graph = candidates.distances.indptr, candidates.distances.indices, candidates.distances.data
     distance = np.full(len(picks) + len(candidates.nodes), UNREACHED)
     _add_sites(graph, np.arange(solved), distance)
     solved_distance = distance[len(picks) :].astype(float)
     reached = solved_distance[distance[len(picks) :] != UNREACHED]
-    scores = candidates.scores * np.minimum(solved_distance, reached.max(initial=1)) ** _DISTANCE_POWER
+    scores = candidates.scores * np.minimum(solved_distance, reached.max(initial=1)) ** power
     _add_sites(graph, np.arange(solved, len(picks)), distance)
     nodes, room = candidates.nodes, _room(limits, picks, m)
     chosen, last_score, used_up = _lazy_greedy(
-        graph, distance, solved_distance, scores, last_score, goal - len(picks), nodes.cost, nodes.group, *room
+        graph,
+        distance,
+        solved_distance,
+        scores,
+        last_score,
+        goal - len(picks),
+        2 + power,
+        nodes.cost,
+        nodes.group,
+        *room,
     )
     return NewPicks(nodes[chosen], last_score, used_up)
+
+
+def take_best(candidates: Candidates, picks: Nodes, limits: BudgetAndQuotas, m: int, goal: int) -> Nodes:
+    """By their scores alone, as if they were all far apart."""
+    apart = replace(candidates, distances=csr_array(candidates.distances.shape, dtype=np.int64))
+    return pick(apart, picks, len(picks), 0.0, limits, m, goal).nodes
 
 
 def _room(limits: BudgetAndQuotas, picks: Nodes, m: int) -> tuple[np.ndarray, np.ndarray, int, float, np.ndarray]:
@@ -84,6 +102,7 @@ def _lazy_greedy(
     scores: np.ndarray,
     last_score: float,
     count: int,
+    power: float,
     cost: np.ndarray,
     group: np.ndarray,
     allowed: np.ndarray,
@@ -98,7 +117,7 @@ def _lazy_greedy(
     heapq.heapify(heap)
     while heap and taken < count:
         bound, index = heapq.heappop(heap)
-        score = scores[index] * (distance[first + index] / solved_distance[index]) ** (2 + _DISTANCE_POWER)
+        score = scores[index] * (distance[first + index] / solved_distance[index]) ** power
         if score < -bound:
             heapq.heappush(heap, (-score, index))
             continue

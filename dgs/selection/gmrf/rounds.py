@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from dgs.core.progress import progress_bar
-from dgs.models.gmrf.memory import widest_batch
 from dgs.models.gmrf.sampling import affordable_draws
 from dgs.selection.constraints import FeasibleSet
 from dgs.selection.gmrf.candidates import keep_spacing, propose
-from dgs.selection.gmrf.greedy import pick
-from dgs.selection.gmrf.scores import estimate_mse, update_gains
+from dgs.selection.gmrf.greedy import pick, take_best
+from dgs.selection.gmrf.scores import census, estimate_mse, update_gains
 from dgs.selection.nodes import Nodes
 
 _SLOWEST_GROWTH, _FASTEST_GROWTH = 1.15, 4.0
 _NODES_FOR_DOUBLING = 200_000
 _FEWEST_ROUNDS = 6
+_STRATUM_FLOOR = 0.45  # of its proportional share of the picks
 _DRAWS_TIMES_PICKS = 9000  # gives Tr Σ to about 1.5%: each pick leaves an error of its own, and these average out
 
 
@@ -38,14 +38,14 @@ def pick_in_rounds(feasible: FeasibleSet, m: int, target_mse: float = 0) -> Desi
             solved = len(picks)
             mse = curve[solved] = workers.run(update_gains, picks.rows)[0]
             enough = solved >= max(len(feasible.required), 1) and mse <= target_mse
-            if (solved == m or enough) and ((mse := _refined(feasible, picks, mse)) <= target_mse or solved == m):
+            if (solved == m or enough) and ((mse := _final_mse(feasible, picks)) <= target_mse or solved == m):
                 break
             picks = _round(feasible, picks, m, min(max(solved + 1, math.floor(growth * solved)), m))
             if len(picks) == solved:
-                mse = _refined(feasible, picks, curve[solved])
+                mse = _final_mse(feasible, picks)
                 break
             bar.advance(len(picks) - solved)
-    # Earlier estimates come from the same random numbers as the last one, so they share much of its error.
+    # The rounds' estimates come from the same random numbers, so they share much of their error.
     values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1] * (mse / curve[solved])
     return Design(picks, np.interp(np.log1p(np.arange(solved + 1)), np.log1p([*curve]), values))
 
@@ -61,6 +61,7 @@ def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
     solved, last_score = len(picks), 0.0
     if solved < len(feasible.required):
         return feasible.required[:goal]
+    picks = _fill_strata(feasible, picks, m, goal)
     enough = goal if goal == m else (solved + goal + 1) // 2
     while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
         new = pick(candidates, picks, solved, last_score, feasible.limits, m, goal)
@@ -70,10 +71,17 @@ def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
     return picks
 
 
-def _refined(feasible: FeasibleSet, picks: Nodes, mse: float) -> float:
-    """From more draws, if those of a round are too few."""
-    nodes = feasible.blocks.nodes
-    draws = min(_DRAWS_TIMES_PICKS // max(len(picks), 1), 2 * affordable_draws(nodes))
-    if draws <= widest_batch(nodes) // 2:
-        return mse
+def _fill_strata(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
+    """Give the strata that the gains have passed over their least share of `goal` picks."""
+    solved, (fractions, counts) = len(picks), feasible.blocks.workers.run(census, picks.rows)[0]
+    deficits = np.floor(_STRATUM_FLOOR * fractions * goal).astype(int) - 1 - counts
+    for stratum in np.flatnonzero((deficits > 0) & (counts <= _STRATUM_FLOOR * fractions * solved)):
+        stratum_goal = min(len(picks) + deficits[stratum], goal)
+        if len(picks) < stratum_goal and len((candidates := propose(feasible, picks, m, goal, stratum)).nodes):
+            picks += keep_spacing(feasible, take_best(candidates, picks, feasible.limits, m, stratum_goal))
+    return picks
+
+
+def _final_mse(feasible: FeasibleSet, picks: Nodes) -> float:
+    draws = min(1 + _DRAWS_TIMES_PICKS // max(len(picks), 1), 2 * affordable_draws(feasible.blocks.nodes))
     return feasible.blocks.workers.run(estimate_mse, picks.rows, draws)[0]

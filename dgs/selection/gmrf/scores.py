@@ -11,7 +11,9 @@ import numpy as np
 
 from dgs.linalg.pencil import join
 from dgs.models.gmrf.design import DesignPosterior, DesignPrior
+from dgs.models.gmrf.memory import widest_batch
 from dgs.models.gmrf.solver import solver_of
+from dgs.models.gmrf.strata import STRATA, strata_of, stratum_totals
 from dgs.parallel.blocks import local_blocks
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
@@ -19,6 +21,7 @@ from dgs.selection.gmrf.voronoi import resistance_lengths
 from dgs.selection.nodes import selection_of
 
 _PROBES_AT_EQUAL_WEIGHT = 16
+_DRAWS_AT_EQUAL_WEIGHT = 64  # with the mean over all nodes
 
 
 @dataclass(eq=False)
@@ -27,6 +30,7 @@ class LocalDesign:
 
     posterior: DesignPosterior
     lengths: np.ndarray
+    strata: np.ndarray
     gains: np.ndarray
 
 
@@ -34,12 +38,19 @@ def begin(comm: Communicator, partition: RowPartition, prior: DesignPrior) -> fl
     """Returns the total importance."""
     solver = solver_of(comm, partition)
     importance = join([selection_of(block).importance for block in local_blocks(comm)])
-    comm.state.put(LocalDesign(DesignPosterior(solver, prior, importance), resistance_lengths(solver), np.empty(0)))
+    posterior = DesignPosterior(solver, prior, importance)
+    comm.state.put(LocalDesign(posterior, resistance_lengths(solver), strata_of(solver), np.empty(0)))
     return float(solver.sum(importance))
 
 
 def end(comm: Communicator) -> None:
     comm.state.discard(LocalDesign)
+
+
+def probe_weight(nodes: int) -> float:
+    """How far the probes of one solve are trusted, from 0 to 1."""
+    probes = widest_batch(nodes) // 2
+    return probes / (probes + _PROBES_AT_EQUAL_WEIGHT)
 
 
 def update_gains(comm: Communicator, rows: np.ndarray) -> float:
@@ -48,14 +59,26 @@ def update_gains(comm: Communicator, rows: np.ndarray) -> float:
     posterior, solver = design.posterior, design.posterior.solver
     probes = solver.widest // 2
     moments = posterior.moments(rows, solver.widest - probes, probes, round_number=len(rows))
-    own, others = posterior.importance * moments.variance**2, moments.column_sum**2
+    sampled, trust = moments.variance - moments.conditional_variance, probes / (probes + _DRAWS_AT_EQUAL_WEIGHT)
+    variance = moments.conditional_variance + trust * sampled + (1 - trust) * solver.sum(sampled) / solver.nodes
+    own, others = posterior.importance * variance**2, moments.column_sum**2
     total = solver.sum(moments.squared_column)
     smooth = own + others * max(total - solver.sum(own), total / 10) / solver.sum(others)
-    weight = probes / (probes + _PROBES_AT_EQUAL_WEIGHT)
-    design.gains = moments.squared_column**weight * smooth ** (1 - weight) / (moments.variance + posterior.noise)
+    weight = probe_weight(solver.nodes)
+    design.gains = moments.squared_column**weight * smooth ** (1 - weight) / (variance + posterior.noise)
     return posterior.mse(moments)
 
 
+def census(comm: Communicator, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each stratum's fraction of the importance, and its number of `rows`."""
+    design = comm.state[LocalDesign]
+    solver = design.posterior.solver
+    importance = stratum_totals(solver, design.strata, design.posterior.importance)
+    counts = np.bincount(design.strata[solver.local(rows)[1]], minlength=STRATA)
+    return importance / importance.sum(), sum(comm.allgather(counts))
+
+
 def estimate_mse(comm: Communicator, rows: np.ndarray, draws: int) -> float:
+    """From draws that the picks have not seen."""
     posterior = comm.state[LocalDesign].posterior
-    return posterior.mse(posterior.moments(rows, draws, probes=0))
+    return posterior.mse(posterior.moments(rows, draws, probes=0, stream=1))
