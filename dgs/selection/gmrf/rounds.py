@@ -75,7 +75,7 @@ def _fill_strata(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Node
     """Give the strata that the gains have passed over their least share of `goal` picks."""
     solved, (fractions, counts) = len(picks), feasible.blocks.workers.run(census, picks.rows)[0]
     deficits = np.floor(_STRATUM_FLOOR * fractions * goal).astype(int) - 1 - counts
-    for stratum in np.flatnonzero((deficits > 0) & (counts <= _STRATUM_FLOOR * fractions * solved)):
+    for stratum in np.flatnonzero((deficits > 0) & (counts <= _STRATUM_FLOOR * fractions * solved)).tolist():
         stratum_goal = min(len(picks) + deficits[stratum], goal)
         if len(picks) < stratum_goal and len((candidates := propose(feasible, picks, m, goal, stratum)).nodes):
             picks += keep_spacing(feasible, take_best(candidates, picks, feasible.limits, m, stratum_goal))

@@ -75,7 +75,7 @@ def census(comm: Communicator, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray
     solver = design.posterior.solver
     importance = stratum_totals(solver, design.strata, design.posterior.importance)
     counts = np.bincount(design.strata[solver.local(rows)[1]], minlength=STRATA)
-    return importance / importance.sum(), sum(comm.allgather(counts))
+    return importance / importance.sum(), np.sum(comm.allgather(counts), axis=0)
 
 
 def estimate_mse(comm: Communicator, rows: np.ndarray, draws: int) -> float:
