@@ -15,7 +15,7 @@ from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import Communicator, WorkerGroup, WorkerLost
 from dgs.parallel.machine import release_freed_memory
 from dgs.pipeline.job import Context, RunState
-from dgs.pipeline.load import LoadedGraph
+from dgs.pipeline.load import LoadedGraph, save_graph
 from dgs.pipeline.memory import Footprint
 from dgs.pipeline.settings import BasisSettings, RunSource, Source
 from dgs.store import checkpoint
@@ -70,6 +70,7 @@ def add_basis(context: Context, source: Source, loaded: LoadedGraph, k: int) -> 
         f"{graph.nodes:,} nodes, {graph.edges:,} edges; weights: {loaded.record.metadata['understood']['weights']}; "
         f"{f'k = {k:,}' if k else 'no basis'}; {context.session.backend.description}"
     )
+    save_graph(context, loaded)
     if (settings := source.basis) is None:
         return _without_basis(context, loaded)
     with context.clock.timing("read"):
@@ -99,9 +100,7 @@ def _reuse(context: Context, source: RunSource, loaded: LoadedGraph) -> RunState
 
 def _without_basis(context: Context, loaded: LoadedGraph) -> RunState:
     if context.output is not None:
-        with context.clock.timing("write"):
-            context.output.remove_other_stages()
-            write_parts(loaded.blocks, context.output.stage, 0)
+        context.output.remove_other_stages()
     if context.output is not None or not context.session.backend.distributed:
         return loaded
     assert loaded.graph is not None

@@ -10,8 +10,10 @@ from dgs.core.errors import recorded_warnings
 from dgs.core.progress import begin_phase
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import Result, WorkerGroup
+from dgs.parallel.state import TypedState
 from dgs.pipeline.block_stores import Session
 from dgs.pipeline.settings import RunSource, Source
+from dgs.store.checkpoint import PicksFile
 from dgs.store.output import Output, publish
 from dgs.store.record import PHASES, Record
 
@@ -39,6 +41,7 @@ class Context:
     output: Output | None
     clock: Stopwatch
     warnings: list[str]  # all so far
+    checkpoints: TypedState  # what the stages keep from one attempt to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,9 +66,10 @@ class Job:
         def attempt(workers: WorkerGroup) -> Result:
             if self.output is not None and self.output.is_folder:
                 self.output.need_access(workers)
-            return stages(Context(workers, session, self.output, self.clock, self.warnings), source, *settings)
+            context = Context(workers, session, self.output, self.clock, self.warnings, checkpoints)
+            return stages(context, source, *settings)
 
-        where = dict(self.where)
+        where, checkpoints = dict(self.where), TypedState(PicksFile(self.output))
         with source.store.session(where) if isinstance(source, RunSource) else Session(where) as session:
             result = session.run(attempt)
         if self.output is not None:

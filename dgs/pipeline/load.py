@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from dgs.core.progress import progress
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
 from dgs.parallel.partition import RowPartition
@@ -14,6 +15,7 @@ from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.matching import LARGEST_COMPONENT, match_history, match_node_table
 from dgs.pipeline.memory import Footprint
 from dgs.pipeline.settings import GraphSource, History, RunSource, Source
+from dgs.store import checkpoint
 from dgs.store.record import GraphInfo, Record
 
 if TYPE_CHECKING:
@@ -27,6 +29,13 @@ class LoadedGraph(RunState):
     graph: "Graph | None" = None  # None if it came from a run whose basis is kept
 
 
+@dataclass(frozen=True, eq=False)
+class _SavedGraph:
+    """Its blocks are in the job's staging folder."""
+
+    loaded: LoadedGraph
+
+
 def footprint(rows: int) -> Footprint:
     """Every row of the edge table is read, however few edges they turn out to be."""
     return Footprint(shuffled=_ROW_BYTES * rows)
@@ -34,6 +43,8 @@ def footprint(rows: int) -> Footprint:
 
 def load(context: Context, source: Source, history: History | None = None, with_edges: bool = True) -> LoadedGraph:
     with context.clock.timing("read"):
+        if (restored := _restore_graph(context)) is not None:
+            return restored
         if isinstance(source, RunSource):
             record = source.record
             restore = functools.partial(source.store.restore, with_edges=with_edges or record.has_gmrf)
@@ -56,6 +67,27 @@ def load(context: Context, source: Source, history: History | None = None, with_
         metadata={**statistics(graph, source), **source.metadata, "weights": weights},
     )
     return LoadedGraph(graph.blocks, record, functools.partial(_read_blocks, source, extra), graph)
+
+
+def save_graph(context: Context, loaded: LoadedGraph) -> None:
+    """Write the run's graph now, so that a lost worker costs no second reading and ordering."""
+    if context.output is not None and context.checkpoints.get(_SavedGraph) is None:
+        with context.clock.timing("write"):
+            checkpoint.save_graph(loaded.blocks, context.output)
+        context.checkpoints.put(_SavedGraph(loaded))
+        context.workers.mark_progress()
+
+
+def _restore_graph(context: Context) -> LoadedGraph | None:
+    if context.output is None or (saved := context.checkpoints.get(_SavedGraph)) is None:
+        return None
+    loaded = saved.loaded
+    if (blocks := checkpoint.load_graph(context.workers, context.output, loaded.blocks.partition)) is None:
+        context.checkpoints.discard(_SavedGraph)
+        return None
+    progress("graph: carrying on from the stored blocks")
+    assert loaded.graph is not None
+    return dataclasses.replace(loaded, blocks=blocks, graph=dataclasses.replace(loaded.graph, blocks=blocks))
 
 
 def unread_record(source: GraphSource) -> Record:

@@ -1,6 +1,8 @@
 """The stage that picks the nodes."""
 
 import dataclasses
+import hashlib
+import pickle
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +17,9 @@ from dgs.parallel.blocks import Blocks
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
 from dgs.pipeline.settings import SampleSettings
+from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.picks import Picks, WorstCase
+from dgs.store.checkpoint import PicksFile, selection_fingerprint
 from dgs.store.record import SelectionInfo
 
 _HELD_OUT_MARGIN = 1.2  # a held-out error comes from few snapshots, so a little above the target proves nothing
@@ -29,7 +33,7 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
     assert run.record.model is not None
     progress("selecting in rounds" if run.record.has_gmrf else f"selecting by --method {settings.selection.method}")
     with context.clock.timing("select"):
-        model, picks = _pick(run.blocks, run.record.model, settings)
+        model, picks = _pick(context, run.blocks, run.record.model, settings)
     order = np.arange(1, len(picks.rows) + 1)
     selection = SelectionInfo(
         samples=pa.table({"rank": order, "node": picks.ids, "gain": picks.gains, "mse": picks.mse}),
@@ -53,7 +57,7 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
     return RunState(run.blocks, record, run.recompute)
 
 
-def _pick(blocks: Blocks, model: Model, settings: SampleSettings) -> tuple[Model, Picks]:
+def _pick(context: Context, blocks: Blocks, model: Model, settings: SampleSettings) -> tuple[Model, Picks]:
     """Also the model as a run stores it."""
     from dgs.selection.select import select as pick
 
@@ -63,10 +67,24 @@ def _pick(blocks: Blocks, model: Model, settings: SampleSettings) -> tuple[Model
     from dgs.models.gmrf.solver import release_solver
 
     assert isinstance(model, GmrfModel)
-    model = model.normalised(blocks)
-    picks = pick(blocks, model, settings.selection, settings.constraints)
+    checkpoint = _checkpoint(context, blocks, model, settings)
+    model = dataclasses.replace(model, tau=checkpoint.get("tau", model.tau)).normalised(blocks)
+    checkpoint.put("tau", model.tau)
+    picks = pick(blocks, model, settings.selection, settings.constraints, checkpoint)
     release_solver(blocks)
     return model, picks
+
+
+def _checkpoint(context: Context, blocks: Blocks, model: Model, settings: SampleSettings) -> SelectionCheckpoint:
+    def save() -> None:
+        file.write()
+        context.workers.mark_progress()
+
+    file = context.checkpoints[PicksFile]
+    asked = hashlib.sha256(pickle.dumps((settings.selection, settings.constraints))).hexdigest()
+    if values := file.values(selection_fingerprint(blocks, [model.to_json(), asked])):
+        progress("selection: carrying on from the stored rounds")
+    return SelectionCheckpoint(values, save)
 
 
 def _with_worst_case(selection: SelectionInfo, worst: WorstCase) -> SelectionInfo:

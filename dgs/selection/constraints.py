@@ -4,7 +4,7 @@ Nothing here depends on the model, so conflicts are found before any is built.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,7 @@ from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
 from dgs.graph.lookup import BlockValues, by_block, ids_of, known_rows, numbers, split_by_block
 from dgs.parallel.blocks import Block, Blocks
+from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import BlockSelection, Nodes, selection_of
 from dgs.selection.settings import Constraints, SelectionSettings
@@ -31,6 +32,7 @@ class FeasibleSet:
     spacing: Spacing
     eligible: int  # how many nodes could be picked beside the required ones
     capacity: int  # no more picks than this can keep the budget and the quotas
+    checkpoint: SelectionCheckpoint = field(default_factory=SelectionCheckpoint)
 
     @property
     def most_picks(self) -> int:

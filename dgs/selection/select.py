@@ -3,6 +3,7 @@
 from dgs.models.protocol import Model
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Blocks
+from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.constraints import resolve
 from dgs.selection.picks import Picks
 from dgs.selection.settings import UNCONSTRAINED, Constraints, SelectionSettings
@@ -10,9 +11,14 @@ from dgs.selection.spectral.select import select_spectral
 
 
 def select(
-    blocks: Blocks, model: Model, settings: SelectionSettings, constraints: Constraints = UNCONSTRAINED
+    blocks: Blocks,
+    model: Model,
+    settings: SelectionSettings,
+    constraints: Constraints = UNCONSTRAINED,
+    checkpoint: SelectionCheckpoint | None = None,
 ) -> Picks:
     feasible = resolve(blocks, settings, constraints)
+    feasible.checkpoint = checkpoint or feasible.checkpoint
     if isinstance(model, SpectralModel):
         picks = select_spectral(feasible, model)
     else:

@@ -1,5 +1,6 @@
-"""The basis of an unfinished run, kept so that the same job can carry on after a lost worker or a killed driver."""
+"""The graph, basis and picks of an unfinished run, kept to carry on after a lost worker or a killed driver."""
 
+import contextlib
 import hashlib
 from typing import Any
 
@@ -8,10 +9,34 @@ import numpy as np
 from dgs.core.errors import InputError
 from dgs.core.version import VERSION
 from dgs.parallel.blocks import Block, Blocks
+from dgs.parallel.communicator import WorkerGroup
+from dgs.parallel.partition import RowPartition
 from dgs.store import files, parts
 from dgs.store.files import Stage
-from dgs.store.output import CHECKPOINT, Output
-from dgs.store.run import write_parts
+from dgs.store.output import CHECKPOINT, PICKS_CHECKPOINT, Output
+
+
+class PicksFile:
+    """The values of one selection. It takes over those of a killed job; without an output they stay in memory."""
+
+    def __init__(self, output: Output | None) -> None:
+        self._output, self._stored = output, dict[str, dict[str, Any]]()
+        for stage in output.other_stages() if output else ():
+            with contextlib.suppress(OSError, ValueError):  # absent, or cut short
+                self._stored |= files.read_json(stage.folder / PICKS_CHECKPOINT)
+        if self._stored:
+            self.write()
+
+    def values(self, key: str) -> dict[str, Any]:
+        """Those of the selection with this fingerprint, to be changed in place. All others are dropped."""
+        self._stored = {key: self._stored.get(key, {})}
+        return self._stored[key]
+
+    def write(self) -> None:
+        if self._output is not None:
+            file = self._output.stage.folder / PICKS_CHECKPOINT
+            files.write_json(draft := files.beside(file, f"new-{PICKS_CHECKPOINT}"), self._stored)
+            files.move(draft, file)
 
 
 def fingerprint(blocks: Blocks, settings: list[Any]) -> str:
@@ -19,10 +44,30 @@ def fingerprint(blocks: Blocks, settings: list[Any]) -> str:
     return hashlib.sha256(files.json_bytes([VERSION, settings, blocks.map(_digest)])).hexdigest()
 
 
+def selection_fingerprint(blocks: Blocks, settings: list[Any]) -> str:
+    """Also of the model's values for each node."""
+    return fingerprint(blocks, [settings, blocks.map(_columns_digest)])
+
+
+def save_graph(blocks: Blocks, output: Output) -> None:
+    blocks.map(parts.write_graph, output.stage)
+
+
+def load_graph(workers: WorkerGroup, output: Output, partition: RowPartition) -> Blocks | None:
+    """What `save_graph` wrote in this job, unless it is damaged."""
+    starts = partition.starts.tolist()
+    shapes = [parts.Shape(b, starts[b], starts[b + 1] - starts[b], starts[-1], 0, 0) for b in range(partition.blocks)]
+    items = [(output.stage.result, shape, False, True) for shape in shapes]
+    try:
+        return Blocks.build(workers, partition, parts.read_block, items)
+    except InputError:
+        return None
+
+
 def save(blocks: Blocks, output: Output, key: str, k: int, results: dict[str, Any]) -> None:
     """The parts are those of the run itself, so a checkpoint costs no extra writing."""
     files.remove(output.stage.folder / CHECKPOINT)
-    write_parts(blocks, output.stage, k)
+    blocks.map(parts.write_basis, output.stage, k)
     _mark(output, key, results)
 
 
@@ -32,7 +77,6 @@ def resume(blocks: Blocks, output: Output, key: str, k: int) -> dict[str, Any] |
         if (results := _load(blocks, stage, key, k)) is not None:
             if stage is not output.stage:
                 blocks.map(parts.duplicate_parts, stage.result, output.stage, [parts.BASIS])
-                blocks.map(parts.write_graph, output.stage)
                 _mark(output, key, results)
             break
     output.remove_other_stages()
@@ -55,6 +99,10 @@ def _load(blocks: Blocks, stage: Stage, key: str, k: int) -> dict[str, Any] | No
 
 def _mark(output: Output, key: str, results: dict[str, Any]) -> None:
     files.write_json(output.stage.folder / CHECKPOINT, {"key": key, "results": results})
+
+
+def _columns_digest(block: Block) -> dict[str, str]:
+    return {name: hashlib.sha256(values.tobytes()).hexdigest() for name, values in block.columns.items()}
 
 
 def _digest(block: Block) -> str:

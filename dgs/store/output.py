@@ -31,6 +31,7 @@ _OWNER = "owner"
 _REPLACING = "replacing.json"
 SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint.json"
+PICKS_CHECKPOINT = "picks.json"
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class Output:
         failed = isinstance(error, RunError | MemoryError) or (self._keep_checkpoint and isinstance(error, InputError))
         resumable = failed and not _is_full(error)
         with _uninterrupted():
-            self._clean(keep_stage=resumable and files.exists(self.stage.folder / CHECKPOINT))
+            marks = (self.stage.folder / name for name in (CHECKPOINT, PICKS_CHECKPOINT))
+            self._clean(keep_stage=resumable and any(map(files.exists, marks)))
         if isinstance(error, OSError) and _is_full(error):
             raise self._full() from error
 

@@ -1,4 +1,4 @@
-"""A Dask preload that sends a signal at fixed points of a job: a worker's nth call of a function under some path."""
+"""A Dask preload that signals at fixed points of a job: a worker's nth call of a function at `path` or `path:name`."""
 
 import inspect
 import itertools
@@ -22,7 +22,7 @@ def dask_setup(worker):
     def trace(frame, *_):
         code = frame.f_code
         for index, (path, call) in enumerate(points):
-            is_function = path in code.co_filename and code.co_flags & inspect.CO_OPTIMIZED
+            is_function = path in f"{code.co_filename}:{code.co_name}" and code.co_flags & inspect.CO_OPTIMIZED
             if is_function and len(os.listdir(folder)) == index and next(counters[index]) == call:
                 strike(os.path.join(folder, str(index)))
 

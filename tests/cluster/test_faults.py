@@ -9,13 +9,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from tests.cluster import saboteur
-from tests.cluster.harness import reserved_port
-from tests.cluster.jobs import picks, sample
+from tests.cluster.harness import BIN, reserved_port
+from tests.cluster.jobs import NODES, finish, picks, sample
 
 READING = ("dgs/io/", 4)
 SOLVING = ("dgs/linalg/multigrid/cycle", 20)
 SELECTING = ("dgs/selection/", 40)
-WRITING = ("dgs/store/files", 8)
+WRITING = ("dgs/store/parts.py:write_basis", 3)
+PICKING = ("dgs/selection/gmrf/scores.py:update_gains", 3)
 RESUMED = "resumed from a checkpoint"
 
 
@@ -37,10 +38,21 @@ def test_a_worker_killed_in_each_phase_costs_only_time(graph, undisturbed, run):
     told = disturb(graph, run, [READING, SOLVING, WRITING, SELECTING], SIGKILL, "worker", status=0)
     attempts = told.split("carrying on with a new group")
     assert [RESUMED in attempt for attempt in attempts] == [False, False, False, False, True]
+    assert [f"reading {graph}" in attempt for attempt in attempts] == [True, True, False, False, False]
     for name in ("samples.parquet", "basis"):
         assert pq.read_table(run / name).equals(pq.read_table(undisturbed / name))
     assert listing(run) == listing(undisturbed)
     assert os.listdir(run.parent) == ["run"]
+
+
+def test_workers_killed_between_rounds_cost_no_picks(graph, run, tmp_path):
+    command = [BIN / "dgs", "sample", graph, "--model", "gmrf", "-m", 40, "-o"]
+    finish([*command, calm := tmp_path / "calm"])
+    (markers := tmp_path / "sent").mkdir()
+    told = finish([*command, run, "--workers", 3], **saboteur.plan(markers, [PICKING] * 2, SIGKILL))
+    assert told.count("carrying on from the stored rounds") == len(os.listdir(markers)) == 2
+    assert pq.read_table(run / "samples.parquet").equals(pq.read_table(calm / "samples.parquet"))
+    assert listing(run) == listing(calm)
 
 
 def listing(folder):
@@ -88,8 +100,8 @@ def test_ctrl_c_leaves_nothing(graph, run, point):
 def test_a_disk_that_fills_up_leaves_nothing(graph, undisturbed, run):
     if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"]).returncode:
         pytest.skip("needs a mount namespace")
-    # Room for the basis, so that the job starts, but not for the whole run.
-    size = sum(part.stat().st_size for part in (undisturbed / "basis").iterdir()) + 2**16
+    # Room for the graph and the vectors, so that the job starts, but not for the vectors' ids too.
+    size = sum(part.stat().st_size for part in (undisturbed / "graph").iterdir()) + 8 * 8 * NODES + 2**17
     script = (
         f'mount -t tmpfs -o size={size} none "$0" && "$@"; status=$?; ls -A "$0" | grep . >&2 && exit 9; exit $status'
     )

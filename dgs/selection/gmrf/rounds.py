@@ -31,9 +31,11 @@ class Design:
 
 def pick_in_rounds(feasible: FeasibleSet, m: int, target_mse: float = 0) -> Design:
     """Up to m picks: the target, a budget or the spacing can leave fewer. `scores.begin` comes first."""
-    workers, picks, growth = feasible.blocks.workers, feasible.required[:0], _growth(feasible.blocks.nodes, m)
-    curve: dict[int, float] = {}
-    with progress_bar("picking", m) as bar:
+    workers, growth = feasible.blocks.workers, _growth(feasible.blocks.nodes, m)
+    # A round depends only on the picks before it, so these and the errors so far are all that a restart needs.
+    rows, points = feasible.checkpoint.get(name := f"rounds to {m} picks or {target_mse}", ([], []))
+    picks, curve = feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
+    with progress_bar("picking", m - len(picks)) as bar:
         while True:
             solved = len(picks)
             mse = curve[solved] = workers.run(update_gains, picks.rows)[0]
@@ -45,6 +47,7 @@ def pick_in_rounds(feasible: FeasibleSet, m: int, target_mse: float = 0) -> Desi
                 mse = _final_mse(feasible, picks)
                 break
             bar.advance(len(picks) - solved)
+            feasible.checkpoint.put(name, (picks.rows.tolist(), [*curve.items()]))
     # The rounds' estimates come from the same random numbers, so they share much of their error.
     values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1] * (mse / curve[solved])
     return Design(picks, np.interp(np.log1p(np.arange(solved + 1)), np.log1p([*curve]), values))
