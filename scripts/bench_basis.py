@@ -48,7 +48,7 @@ ROWS = {
     "3d-1M": Row(lambda: gallery.nearest_neighbours(10**6, 3), 64, "laplacian", SPATIAL),
     "slashdot": Row("social/slashdot/edges.parquet", 64, "normalized", HUBS),
     "attachment-1M": Row(lambda: gallery.preferential_attachment(10**6), 64, "adjacency", HUBS),
-    "minnesota": Row("minnesota/edges.parquet", 600, "laplacian", ("lapack-evx", "lapack-evr")),
+    "minnesota": Row("minnesota/edges.parquet", 600, "laplacian", ("lapack-evx", "lapack-evr", "slepc-cholesky")),
     "roads-400k": Row(lambda: gallery.road_like(400_000), 64, "laplacian", ()),
     "roads-4M": Row(lambda: gallery.road_like(4_000_000), 64, "laplacian", ()),
 }

@@ -22,6 +22,7 @@ from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
 from dgs.io.values import read_matrix
 from dgs.models.protocol import Estimator
+from dgs.pipeline import dask_collections
 from dgs.pipeline import reconstruct as pipeline
 from dgs.pipeline.block_stores import BlockStore
 from dgs.pipeline.job import open_job
@@ -111,6 +112,32 @@ class Reconstruction(ResultHandle):
     def to_pandas(self, *, std: bool = False) -> Any:
         """`to_arrow` as a pandas DataFrame."""
         return self.to_arrow(std=std).to_pandas()
+
+    def to_dask_array(self, *, std: bool = False) -> Any:
+        """`values`, or `std`, as a lazy Dask array. Its tasks compute the rows block by block. It needs pandas.
+
+        Examples
+        --------
+        >>> signal = dgs.reconstruct(dgs.sample(scipy.sparse.eye_array(10, k=1), m=3), [1.0, 2.0, 4.0])
+        >>> bool(np.allclose(signal.to_dask_array().compute(), signal.values))
+        True
+        """
+        values = self._estimator.std if std else self._estimator.mean
+        array = dask_collections.to_array(self._open_store().readers(), values, len(self.names))
+        return array[:, 0] if self._single else array
+
+    def to_dask_dataframe(self, *, std: bool = False, sort: bool = True) -> Any:
+        """`to_pandas` as a lazy Dask DataFrame.
+
+        Parameters
+        ----------
+        std : bool, default False
+            The standard deviations in place of the estimates.
+        sort : bool, default True
+            False saves a shuffle, and leaves the rows in the order in which they are kept.
+        """
+        values = self._estimator.std if std else self._estimator.mean
+        return dask_collections.to_dataframe(self._open_store().readers(), values, column_names(self.names), sort)
 
     def save(self, path: Path, *, std: Path | None = None, force: bool = False, output_layout: str = "nodes") -> None:
         """Write Parquet or CSV, as `-o` does. What lives on the workers becomes a folder of parts.

@@ -1,6 +1,7 @@
 """What `basis` and `sample` return."""
 
 import copy
+import functools
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Self
@@ -15,6 +16,7 @@ from dgs.core.errors import InputError
 from dgs.io.paths import is_path, resolve
 from dgs.parallel.blocks import Block, Blocks
 from dgs.parallel.communicator import Result
+from dgs.pipeline import dask_collections
 from dgs.pipeline.block_stores import BlockStore, InMemory, Stored
 from dgs.pipeline.settings import RunSource
 from dgs.store.output import Output, publish
@@ -189,6 +191,28 @@ class Basis(Run):
         ids, u = self._gather(self.k)
         return pa.table({"node": ids, "u": pa.FixedSizeListArray.from_arrays(u.ravel(), self.k)})
 
+    def to_dask_array(self) -> Any:
+        """`to_array` as a lazy Dask array. Its tasks take the rows from the run or the workers. It needs pandas.
+
+        Examples
+        --------
+        >>> u = dgs.basis(scipy.sparse.eye_array(10, k=1), k=3).to_dask_array()
+        >>> bool(np.allclose((u.T @ u).compute(), np.eye(3)))
+        True
+        """
+        return dask_collections.to_array(self._open_store().readers(), functools.partial(_vectors, k=self.k), self.k)
+
+    def to_dask_dataframe(self, *, sort: bool = True) -> Any:
+        """`node` and the vectors `u0`, `u1`, ... as a lazy Dask DataFrame, indexed by position in `nodes`.
+
+        Parameters
+        ----------
+        sort : bool, default True
+            False saves a shuffle, and leaves the rows in the order in which they are kept.
+        """
+        values, names = functools.partial(_vectors, k=self.k), [f"u{column}" for column in range(self.k)]
+        return dask_collections.to_dataframe(self._open_store().readers(), values, names, sort)
+
     def __repr__(self) -> str:
         operator = self._record.basis.operator or "from an array"
         return f"<dgs.Basis: {self.k:,} vectors on {self._record.nodes:,} nodes ({operator})>"
@@ -291,6 +315,10 @@ def open_selection(selection: Any) -> Selection:
         what = f"{selection} holds a basis, but no model" if is_path(selection) else f"{selection!r:.80} has no model"
         raise InputError(f"{what}. Pick nodes with `sample` first, and use its result.")
     return run
+
+
+def _vectors(block: Block, k: int) -> np.ndarray:
+    return block.u[:, :k]
 
 
 def _leading(block: Block, k: int) -> tuple[np.ndarray, pa.Array, np.ndarray]:

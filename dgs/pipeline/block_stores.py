@@ -1,12 +1,15 @@
 """Where a result's blocks are kept between calls: on the driver, in a stored run, or on the workers."""
 
 import dataclasses
+import functools
 import threading
 import uuid
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import pyarrow as pa
 
 from dgs.core.errors import InputError, RunError
 from dgs.core.progress import event_log, progress
@@ -17,8 +20,9 @@ from dgs.parallel.communicator import Communicator, Result, WorkerGroup, WorkerL
 from dgs.parallel.launch import open_backend
 from dgs.parallel.partition import RowPartition
 from dgs.pipeline.memory import Footprint, Plan, gmrf_footprint, held_bytes, plan_of
+from dgs.store.parts import read_block
 from dgs.store.record import Record
-from dgs.store.run import read_blocks, read_summary
+from dgs.store.run import block_items, read_blocks, read_summary
 
 SMALL_BYTES = 2**26
 
@@ -63,6 +67,12 @@ class Session:
         return result
 
 
+class BlockReaders(NamedTuple):
+    partition: RowPartition
+    id_type: pa.DataType
+    reads: list[Callable[[], Block]]  # one for each block; they pickle
+
+
 class BlockStore(ABC):
     run: Location | None = None  # the stored run that has them
     on_workers = False
@@ -70,6 +80,10 @@ class BlockStore(ABC):
     @abstractmethod
     def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
         """Have the workers hold the blocks. A job may rebind their fields, but never writes into their arrays."""
+
+    @abstractmethod
+    def readers(self) -> BlockReaders:
+        """For tasks outside a job."""
 
     def session(self, where: dict[str, Any]) -> Session:
         return Session(where)
@@ -99,6 +113,10 @@ class InMemory(BlockStore):
     def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
         return Blocks.build(workers, self._partition, _without_state, self._blocks)
 
+    def readers(self) -> BlockReaders:
+        reads: list[Any] = [functools.partial(_without_state, block) for block in self._blocks]
+        return BlockReaders(self._partition, self._blocks[0].ids.type, reads)
+
 
 class Stored(BlockStore):
     run: Location
@@ -109,9 +127,13 @@ class Stored(BlockStore):
     def restore(self, workers: WorkerGroup, with_edges: bool = True) -> Blocks:
         progress(f"reading {self.run.name}")
         blocks = read_blocks(workers, self.run, self._record, with_edges)
-        if read_summary(self.run) != self._record.metadata:
-            raise InputError(f"{self.run.name} was replaced after it was opened. Open it again.")
+        _check_unchanged(self.run, self._record.metadata)
         return blocks
+
+    def readers(self) -> BlockReaders:
+        items = block_items(self.run, self._record, with_edges=False)
+        reads: list[Any] = [functools.partial(_read_stored, item, self._record.metadata) for item in items]
+        return BlockReaders(self._record.partition, self._record.graph.id_type, reads)
 
 
 class Persisted(BlockStore):
@@ -132,6 +154,14 @@ class Persisted(BlockStore):
         workers.run(_persist, self._name)
         return blocks
 
+    def readers(self) -> BlockReaders:
+        with self.session({}) as session:
+            by_rank = session.run(lambda workers: self.restore(workers).workers.run(_publish, self._name))
+        offers = [offer for own in by_rank for offer in own]
+        return BlockReaders(
+            self._partition, offers[0][1], [dataclasses.replace(read, owner=self) for read, _ in offers]
+        )
+
     def session(self, where: dict[str, Any]) -> Session:
         return self._session if self._session is not None and where in ({}, self._session.where) else Session(where)
 
@@ -149,6 +179,17 @@ def keep(blocks: Blocks, session: Session, rebuild: Callable[[WorkerGroup], Bloc
     if session.backend.distributed and sum(blocks.map(_size)) > SMALL_BYTES:
         return Persisted(blocks, session, rebuild)
     return InMemory(blocks.partition, blocks.map(_without_state))
+
+
+def _check_unchanged(run: Location, summary: Any) -> None:
+    if read_summary(run) != summary:
+        raise InputError(f"{run.name} was replaced after it was opened. Open it again.")
+
+
+def _read_stored(item: tuple[Any, ...], summary: Any) -> Block:
+    block = read_block(item)
+    _check_unchanged(item[0], summary)
+    return block
 
 
 def _without_state(block: Block) -> Block:
@@ -179,6 +220,12 @@ def _persisted(comm: Communicator) -> _PersistedBlocks:
 
 def _persist(comm: Communicator, name: str) -> None:
     _persisted(comm)[name] = [_without_state(block) for block in local_blocks(comm)]
+
+
+def _publish(comm: Communicator, name: str) -> list[tuple[Any, pa.DataType]]:
+    from dgs.parallel.published import publish
+
+    return [(publish(block), block.ids.type) for block in _persisted(comm)[name]]
 
 
 def _restore(comm: Communicator, name: str) -> bool:

@@ -32,7 +32,7 @@ class FeasibleSet:
     spacing: Spacing
     eligible: int  # how many nodes could be picked beside the required ones
     capacity: int  # no more picks than this can keep the budget and the quotas
-    checkpoint: SelectionCheckpoint = field(default_factory=SelectionCheckpoint)
+    checkpoint: SelectionCheckpoint = field(default_factory=SelectionCheckpoint, kw_only=True)
 
     @property
     def most_picks(self) -> int:

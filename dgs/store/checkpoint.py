@@ -55,9 +55,7 @@ def save_graph(blocks: Blocks, output: Output) -> None:
 
 def load_graph(workers: WorkerGroup, output: Output, partition: RowPartition) -> Blocks | None:
     """What `save_graph` wrote in this job, unless it is damaged."""
-    starts = partition.starts.tolist()
-    shapes = [parts.Shape(b, starts[b], starts[b + 1] - starts[b], starts[-1], 0, 0) for b in range(partition.blocks)]
-    items = [(output.stage.result, shape, False, True) for shape in shapes]
+    items = [(output.stage.result, shape, False, True) for shape in parts.shapes(partition, 0, 0)]
     try:
         return Blocks.build(workers, partition, parts.read_block, items)
     except InputError:

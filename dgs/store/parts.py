@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from dgs.core.errors import InputError
 from dgs.io.paths import Location
 from dgs.parallel.blocks import Block
+from dgs.parallel.partition import RowPartition
 from dgs.store import files
 from dgs.store.files import Stage
 
@@ -38,6 +39,11 @@ class Shape:
     nodes: int
     k: int
     width: int  # k, and the columns that a model has learned
+
+
+def shapes(partition: RowPartition, k: int, width: int) -> list[Shape]:
+    starts = partition.starts.tolist()
+    return [Shape(b, starts[b], starts[b + 1] - starts[b], starts[-1], k, width) for b in range(partition.blocks)]
 
 
 def part_name(folder: str, index: int) -> str:

@@ -122,13 +122,13 @@ def read_record(run: Location) -> Record:
 def read_blocks(workers: WorkerGroup, run: Location, record: Record, with_edges: bool) -> Blocks:
     """The stored blocks, on any number of workers."""
     files.require_shared(workers, run, run / SUMMARY)
-    starts = record.partition.starts.tolist()
-    shapes = [
-        Shape(index, starts[index], starts[index + 1] - starts[index], starts[-1], record.k, record.width)
-        for index in range(record.partition.blocks)
-    ]
-    items = [(run, shape, MODEL in record.files, with_edges) for shape in shapes]
-    return Blocks.build(workers, record.partition, parts.read_block, items)
+    return Blocks.build(workers, record.partition, parts.read_block, block_items(run, record, with_edges))
+
+
+def block_items(run: Location, record: Record, with_edges: bool) -> list[tuple[Location, Shape, bool, bool]]:
+    """The argument of `parts.read_block` for each block."""
+    shapes = parts.shapes(record.partition, record.k, record.width)
+    return [(run, shape, MODEL in record.files, with_edges) for shape in shapes]
 
 
 def _folders(k: int) -> list[str]:

@@ -38,7 +38,7 @@ def samples(run):
     return pq.read_table(f"{run}/samples.parquet")
 
 
-@pytest.mark.parametrize("flags", ["-m 20", "-m 20 --require 5 9 --spacing 2", "--target-error 0.75"])
+@pytest.mark.parametrize("flags", ["-m 20", "-m 20 --require 5 --spacing 2", "--target-error 0.75"])
 def test_a_loss_after_every_round_changes_nothing(cli, monkeypatch, flags):
     cli(f"{COMMAND} {flags} -o calm")
     lose_workers(monkeypatch, lambda call: call % 2)
