@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from dgs.api import checks
 from dgs.core.errors import InputError, respelled, warn
-from dgs.io.options import COORDINATES, FORMATS, LAYOUTS, PLACES, WEIGHTS
+from dgs.io.options import COORDINATES, FORMATS, JUNCTIONS, LAYOUTS, PLACES, WEIGHTS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,6 +67,14 @@ GRAPH = (
     Option("radius", "R", "from a table of coordinates, join nodes within R (km if geographic)", checks.number),
     Option("coordinates", "KIND", "plane, or geographic (longitude and latitude)", checks.one_of(*COORDINATES)),
     Option("crs", "CODE", "the coordinate system, such as EPSG:3763 (default: the file's)", str),
+    Option("snap", "R", "join lines whose ends lie within R metres", checks.number),
+    Option(
+        "junctions",
+        "WHERE",
+        "join lines at their ends, or at all shared vertices (default: vertices, if that leaves fewer pieces)",
+        checks.one_of(*JUNCTIONS),
+    ),
+    Option("layer", "NAME", "the layer, sheet or MATLAB variable that holds the graph", str),
     Option("format", "NAME", ", ".join(FORMATS), checks.one_of(*FORMATS)),
     Option("src_column", "COLUMN", "an edge's first node: a name, or a position from 1", str),
     Option("dst_column", "COLUMN", "an edge's second node", str),
@@ -223,7 +231,8 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             Option(
                 "output",
                 "FILE",
-                "Parquet or CSV; for a GIS, .gpkg, .geojson or .geoparquet. On Dask, Parquet is a folder of parts",
+                "Parquet or CSV; for a GIS, .gpkg, .geojson, .geoparquet or .tif. "
+                "On Dask, Parquet is a folder of parts",
                 checks.output,
             ),
             Option("std", "FILE", "also write standard deviations, in the same shape", checks.output),

@@ -20,6 +20,7 @@ from dgs.estimation.held import HeldEstimator
 from dgs.estimation.least_squares import LeastSquares
 from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
+from dgs.io.tables.rasters import fits_grid
 from dgs.io.values import read_matrix
 from dgs.models.protocol import Estimator
 from dgs.pipeline import dask_collections
@@ -255,7 +256,7 @@ def _estimator(options: Options, source: Source, choice: ModelChoice, picks: pa.
 def _read(readings: Any, source: Source, picks: pa.Array | None, options: Options) -> tuple[ReadingsTable, bool]:
     """The readings, and whether they were given as a single signal."""
     text_graph = isinstance(source, GraphSource) and is_text(source.edges)
-    if isinstance(readings, np.ndarray | list | tuple):
+    if isinstance(readings, np.ndarray | list | tuple) and not fits_grid(readings, source.nodes):
         unused = [*(() if text_graph else options.among(TEXT)), "layout", "round_time"]
         options.warn_unused(unused, "the readings are an array")
         return _read_array(readings, picks, options)

@@ -1,11 +1,13 @@
 """Coordinate systems, through pyproj."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.core.extras import import_extra
 from dgs.io.edges import EdgeSource
 from dgs.io.metadata import with_metadata
@@ -37,9 +39,57 @@ def with_crs(source: EdgeSource, crs: Any) -> EdgeSource:
     """The source, whose coordinates are in this `pyproj.CRS`."""
     if crs is None:
         return source
-    if source.nodes is None or "x" not in source.nodes.column_names:
+    nodes = source.nodes or pa.table({"node": pa.array([], source.id_type)})
+    if "x" in nodes.column_names:
+        check_degrees(np.column_stack([nodes["x"], nodes["y"]]), crs, source.name)
+    elif source.links is None or source.links.wkb is None:
         raise InputError(f"{source.name} has no coordinates for --crs; give them with --nodes")
-    check_degrees(np.column_stack([source.nodes["x"], source.nodes["y"]]), crs, source.name)
     understood = {"coordinates": "geographic" if crs.is_geographic else "plane", "coordinate system": crs.name}
-    nodes = with_metadata(source.nodes, crs=crs.to_json_dict())
+    nodes = with_metadata(nodes, crs=crs.to_json_dict())
     return replace(source, nodes=nodes, understood=source.understood | understood)
+
+
+def with_osmnx_crs(source: EdgeSource, stated: Any) -> EdgeSource:
+    """With a graph's attribute `crs`, which old versions of OSMnx wrote as a dict. The graph is usable without it."""
+    if stated is None or source.nodes is None or "x" not in source.nodes.column_names:
+        return source
+    if code := re.search(r"(?i)init\W+(epsg:\d+)", str(stated)):
+        stated = code[1]
+    elif isinstance(stated, str) and stated.startswith("{'"):
+        stated = stated.replace("'", '"').replace("True", "true")
+    try:
+        return with_crs(source, parse_crs(stated, source.name))
+    except InputError as error:
+        warn(f"{source.name} is read without its coordinate system. {error}")
+        return source
+
+
+def step_lengths(xy: np.ndarray, crs: Any, name: str) -> np.ndarray:
+    """From each point to the next: in metres on the ellipsoid, or in the file's units without a coordinate system."""
+    if crs is None or crs.geodetic_crs is None:
+        return np.hypot(*np.diff(in_metres(xy, crs), axis=0).T)
+    longitude, latitude = _degrees(xy, crs)
+    lengths = np.asarray(crs.get_geod().inv(longitude[:-1], latitude[:-1], longitude[1:], latitude[1:])[2])
+    if not np.isfinite(lengths).all():
+        raise InputError(f"{name}: some coordinates lie outside {crs.name}; give the true coordinate system with --crs")
+    return lengths
+
+
+def in_metres(xy: np.ndarray, crs: Any) -> np.ndarray:
+    """Points between which short distances are in metres: Earth-centred ones, if the system is on the Earth."""
+    if crs is None or crs.geodetic_crs is None:
+        return xy * (1 if crs is None else crs.axis_info[0].unit_conversion_factor)
+    import pyproj
+
+    geod = crs.get_geod()
+    cartesian = pyproj.Transformer.from_pipeline(f"+proj=cart +a={geod.a} +b={geod.b}")
+    return np.column_stack(cartesian.transform(*_degrees(xy, crs), np.zeros(len(xy))))
+
+
+def _degrees(xy: np.ndarray, crs: Any) -> tuple[np.ndarray, np.ndarray]:
+    """On the system's own datum, so that no shift is looked up."""
+    import pyproj
+
+    longitude, latitude = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True).transform(*xy.T)
+    per_unit = np.degrees(crs.geodetic_crs.axis_info[0].unit_conversion_factor)  # some systems count in grads
+    return longitude * per_unit, latitude * per_unit

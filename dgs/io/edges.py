@@ -37,6 +37,7 @@ class Links:
     src: pa.Array
     dst: pa.Array
     attributes: Table
+    positions: np.ndarray | None = None  # in the file, if some of its rows are no links
     wkb: pa.Array | None = None  # large_binary, with a null where a link has no line of its own
     midpoints: np.ndarray | None = None
     # Junctions, and the position of a link that touches each: where links meet at more than their ends.

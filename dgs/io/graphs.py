@@ -1,6 +1,8 @@
 """Any graph that a user has, as an EdgeSource."""
 
+import re
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,13 @@ from scipy import sparse
 from dgs.core.errors import InputError, warn
 from dgs.io.crs import parse_crs, with_crs
 from dgs.io.edges import EdgeSource
-from dgs.io.formats import adjacency, matrices, networkx, pygsp, registry
+from dgs.io.formats import adjacency, gis, networkx, npz, pygsp, registry
 from dgs.io.ids import TEXT
 from dgs.io.nodes import attach_nodes, coordinate_columns
 from dgs.io.options import AS_FOUND, ReadOptions, TextOptions
 from dgs.io.paths import existing, is_path
 from dgs.io.points import from_points, is_bare_points
+from dgs.io.tables import layers
 from dgs.io.tables.edge_columns import from_table, named_ends
 from dgs.io.tables.frames import comes_from
 from dgs.io.tables.row_labels import without_row_numbers
@@ -28,7 +31,8 @@ __all__ = ["ReadOptions", "open_graph"]
 
 def open_graph(graph: Any, options: ReadOptions = AS_FOUND) -> EdgeSource:
     """Parquet is opened by its metadata and first rows: the rest is read and checked partition by partition."""
-    source = _open(graph, options)
+    source = gis.with_written_lines(_open(graph, options))
+    _report_unused(source, options)
     if options.joins_points and not source.understood["format"].startswith("points"):
         raise InputError(f"{source.name} has edges already; --neighbours and --radius are for a table of coordinates")
     if not options.on_edges:
@@ -53,13 +57,19 @@ def _open(graph: Any, options: ReadOptions) -> EdgeSource:
             if format.module:
                 _report_ignored(graph.name, options, format.options)
                 return format.read(graph, options)
+        if column := layers.geoparquet_column(graph):
+            opened = open_table(graph, "the graph", options)
+            if options.on_edges or find_spec("shapely") or not _needs_no_geometry(opened.head, options):
+                return gis.from_layer(layers.from_geoparquet(opened.load(), *column), options)
+    elif comes_from(graph, "geopandas"):
+        return gis.from_layer(layers.from_geodataframe(graph, "the GeoDataFrame"), options)
     elif isinstance(graph, np.ndarray) and (options.joins_points or _are_points(graph, options)):
         if graph.ndim != 2 or graph.shape[1] not in (2, 3):
             raise InputError(f"the points have the shape {graph.shape}; give a row of 2 or 3 coordinates for each")
         return from_points(Table("the points", pa.table(dict(zip("xyz", graph.T, strict=False)))), options, "array")
     elif sparse.issparse(graph) or isinstance(graph, np.ndarray):
         _report_ignored("the matrix", options)
-        return matrices.from_matrix(graph, options)
+        return npz.from_array(graph, options, "the matrix", "matrix in memory")
     elif comes_from(graph, "networkx"):
         _report_ignored("the NetworkX graph", options, ("weight_column",))
         return networkx.from_networkx(graph, options)
@@ -67,6 +77,18 @@ def _open(graph: Any, options: ReadOptions) -> EdgeSource:
         _report_ignored("the PyGSP graph", options)
         return pygsp.from_pygsp(graph, options)
     return _from_any_table(graph, options)
+
+
+def _needs_no_geometry(table: Table, options: ReadOptions) -> bool:
+    """Such GeoParquet is read as a plain table where the extra `gis` is not installed."""
+    return bool(options.src_column or options.dst_column or named_ends(table) or coordinate_columns(table))
+
+
+def _report_unused(source: EdgeSource, options: ReadOptions) -> None:
+    format = source.understood["format"]
+    for option, sign in (("snap", "joined where"), ("junctions", "joined where"), ("layer", "layer|variable|Excel")):
+        if getattr(options, option) is not None and not re.search(sign, format):
+            warn(f"--{option} has no effect: the graph is read as {format}")
 
 
 def _are_points(array: np.ndarray, options: ReadOptions) -> bool:

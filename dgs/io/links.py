@@ -39,7 +39,7 @@ def links_of(source: EdgeSource, options: ReadOptions) -> Links:
 def link_table(source: EdgeSource, links: Links, options: ReadOptions) -> tuple[pa.Table, dict[str, str]]:
     """The node table of the line graph, and how it was understood."""
     table, column = links.attributes, None
-    ids = pa.array(np.arange(len(links.src)))
+    ids = pa.array(np.arange(len(links.src)) if links.positions is None else links.positions)
     if options.id_column is not None:
         column = table.named(options.id_column, "--id-column")
         (ids,) = table.ids(column)

@@ -30,11 +30,15 @@ def node_column(table: Table) -> str | None:
     return table.find(*aliases.NODE) or next(filter(aliases.is_unnamed, table.columns), None)
 
 
-def node_table(table: Table, node: str | None, ids: pa.Array, kind: str | None) -> tuple[pa.Table, dict[str, str]]:
-    """The nodes in the order of `table`, and what to add to `understood`. `kind` overrides what the names imply."""
+def node_table(
+    table: Table, node: str | None, ids: pa.Array, kind: str | None, axes: tuple[str, str, str] | None = None
+) -> tuple[pa.Table, dict[str, str]]:
+    """The nodes in the order of `table`, and what to add to `understood`. `kind` overrides what the names imply,
+    and `axes` what `coordinate_columns` finds.
+    """
     refuse_repeats(ids, table.place)
     columns, used, understood = {"node": ids}, {node}, {}
-    if found := coordinate_columns(table):
+    if found := axes or coordinate_columns(table):
         xy = table.finite(found[:2], gaps=True)
         understood["coordinates"] = kind or found[2]
         if understood["coordinates"] == "geographic" and (outside := (np.abs(xy) > (360, 90)).any(axis=1)).any():

@@ -13,6 +13,7 @@ FORMATS = tuple(BY_NAME)
 WEIGHTS = ("similarity", "distance", "none")
 COORDINATES = ("plane", "geographic")
 PLACES = ("nodes", "edges")
+JUNCTIONS = ("ends", "vertices")
 LAYOUTS = ("nodes", "times", "long")
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -74,12 +75,18 @@ class ReadOptions(TextOptions):
     crs: str | None = None
     on: str | None = None
     id_column: str | None = None
+    layer: str | None = None  # of a GeoPackage; or a workbook's sheet, or a MATLAB variable
+    snap: float | None = None  # in metres, if the coordinate system is known
+    junctions: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("--weights", self.weights, WEIGHTS)
         check_choice("--format", self.format, FORMATS)
         check_choice("--coordinates", self.coordinates, COORDINATES)
+        check_choice("--junctions", self.junctions, JUNCTIONS)
+        if self.snap is not None and not (isinstance(self.snap, Real) and 0 <= self.snap < math.inf):
+            raise InputError(f"--snap is {self.snap}; it must be a distance of 0 or more")
         check_choice("--on", self.on, PLACES)
         if self.id_column is not None and not self.on_edges:
             raise InputError("--id-column names the links, so it needs --on edges")

@@ -20,6 +20,7 @@ from dgs.io.signal_source import ASK_LAYOUT, LongColumns, SignalSource, time_lab
 from dgs.io.tables import aliases
 from dgs.io.tables.frames import comes_from, to_arrow
 from dgs.io.tables.margins import total_columns, without_totals_or_units
+from dgs.io.tables.rasters import cell_table
 from dgs.io.tables.row_labels import with_node_index, without_row_numbers
 from dgs.io.tables.source import TableSource, in_memory, open_table
 from dgs.io.tables.table import Table, listed
@@ -59,7 +60,7 @@ def open_signals(
 ) -> SignalSource:
     """Parquet with a node column stays on disk. Anything else is read and checked now.
 
-    `nodes` is the graph's node table, by which rows may name links.
+    `nodes` is the graph's node table, by which rows may name links, and a raster is placed.
     """
     check_choice("--layout", layout, LAYOUTS)
     if isinstance(source, Signals):
@@ -113,6 +114,8 @@ def open_node_rows(
         columns = [to_arrow(list(column), what) for column in zip(*rows, strict=True)]
         labels = ["value"] if len(columns) == 1 else [f"signal_{index}" for index in range(len(columns))]
         source = pa.table([ids_from_objects(source, what), *columns], names=["node", *labels])
+    if (cells := cell_table(source, what, nodes, options.memory_limit)) is not None:
+        return in_memory(cells, "raster")
     opened = open_table(source, what, options)
     if nodes is not None and are_links(nodes):
         opened = with_link_ids(opened, nodes)

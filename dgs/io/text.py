@@ -54,10 +54,12 @@ def _decompressed(location: Location) -> Iterator[Any]:
 
 
 def _only_member(location: Location, archive: zipfile.ZipFile) -> str | None:
-    """The one data file in a zip archive; None for an `.npz`, which is read as it is."""
+    """The one data file in a zip archive; None for an `.npz` or `.xlsx`, which is read as it is."""
     names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return None
     if "[Content_Types].xml" in names or "content.xml" in names:
-        raise InputError(f"{location.name} is a spreadsheet; save the sheet as CSV")
+        raise InputError(f"{location.name} is a spreadsheet; save the sheet as .xlsx or CSV")
     if all(name.endswith(".npy") for name in names):
         return None
     names = [name for name in names if not re.search(r"(?i)/$|(^|/)(\.|__MACOSX|readme|licen[sc]e)", name)]

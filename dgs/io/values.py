@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dgs.core.errors import InputError, warn
 from dgs.io import text
-from dgs.io.formats.npz import load_array
+from dgs.io.formats.arrays import load_array
 from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.link_keys import with_link_ids
 from dgs.io.metadata import are_links

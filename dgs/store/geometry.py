@@ -6,7 +6,6 @@ system is that of `x` and `y` too. Without geometry, `dgs.io.metadata` holds the
 
 import json
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError
 from dgs.core.extras import import_extra
 from dgs.io.metadata import GEOMETRY, metadata_of
+from dgs.io.tables.layers import shapely
 from dgs.store.record import Record
 
 LONGITUDE_LATITUDE = "OGC:CRS84"  # on WGS 84; the only system of GeoJSON, and the default of GeoParquet
@@ -105,10 +105,6 @@ def coordinates(nodes: pa.Table) -> np.ndarray:
 
 def wrapped(longitudes: np.ndarray) -> np.ndarray:
     return np.where(np.abs(longitudes) > 180, (longitudes + 180) % 360 - 180, longitudes)
-
-
-def shapely() -> ModuleType:
-    return import_extra("shapely", "gis", "Reading or writing geometry")
 
 
 def _simple(column: pa.ChunkedArray) -> pa.Array:

@@ -22,7 +22,7 @@ import pyarrow.parquet as pq
 from dgs.core.errors import InputError, RunError, warn
 from dgs.core.extras import import_extra
 from dgs.io.paths import Location, resolve
-from dgs.store import files
+from dgs.store import files, geotiff
 from dgs.store.files import Stage
 from dgs.store.geometry import (
     GEOMETRY,
@@ -39,6 +39,7 @@ from dgs.store.output import Kind, Output
 from dgs.store.tables import begins_with, suffix_of, table_kind, write_parquet
 
 FORMATS = {".geojson": "GeoJSON", ".gpkg": "GeoPackage", ".geoparquet": "GeoParquet"}
+FORMATS |= {".tif": "GeoTIFF", ".tiff": "GeoTIFF"}
 _PLANE_NOTE = (
     "The coordinates are those of a plane, in the units given, and not the longitude and latitude that GeoJSON readers "
     "assume. Set their reference system in your GIS. If they are degrees, sample with --coordinates geographic."
@@ -53,6 +54,8 @@ _GEOJSON_BATCH_CELLS = 2**18
 def open_layer(target: Location, noun: str, geometry: NodeGeometry | None, force: bool) -> Output:
     """Refuses, before any work, what `write_layer` could not do."""
     name = _format(target)
+    if name == "GeoTIFF":
+        return Output(target, geotiff.kind(noun, geometry), folder=False, force=force)
     if geometry is None:
         raise InputError(f"{name} needs coordinates, and this run has none. Sample with --nodes FILE, or write .csv.")
     if name == "GeoPackage":
@@ -75,6 +78,8 @@ def write_layer(output: Output, noun: str, tables: Iterable[pa.Table], geometry:
                 stream.write(text.encode())
         if not geometry.is_geographic:
             warn(_PLANE_NOTE)
+    elif name == "GeoTIFF":
+        geotiff.write(output, noun, tables, geometry)
     elif name == "GeoPackage":
         _write_geopackage(output, noun, iter(tables), geometry)
     else:

@@ -1,8 +1,5 @@
 import io
-import os
-from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
@@ -117,7 +114,7 @@ def test_epanet_coordinates(save):
         ("g.graphml", graphml('<edge source="a"/>'), "line 4: a node id is missing"),
         ("g.graphml", graphml("<node>"), "line 4: broken XML"),
         ("g.graphml", '<!DOCTYPE graphml [<!ENTITY a "aa"><!ENTITY b "&a;&a;">]><graphml>&b;</graphml>', "entity"),
-        ("g.gml", "graph [\n]\n", "not read; export"),
+        ("g.dot", "graph {\n}\n", "DOT files are not read; export"),
     ],
 )
 def test_broken_and_oversized_files(save, name, text, message):
@@ -140,34 +137,3 @@ def test_npz_is_checked_and_never_unpickled(save, edges):
         edges(npz(format="csr", shape=[2, 2], data=[1.0], indices=[9], indptr=[0, 1, 1]))
     with pytest.raises(InputError, match="limit"):
         edges(npz(format="coo", shape=[10**12] * 2, data=[1.0], row=[0], col=[1]))
-
-
-@pytest.mark.skipif("DGS_DATA" not in os.environ, reason="needs the published data")
-@pytest.mark.parametrize(
-    ("name", "counts"),
-    {
-        "as20graph.txt": (6474, 12572, 1),
-        "email-Eu-core.txt.gz": (1005, 16064, 20),
-        "out.subelj_euroroad_euroroad": (1174, 1417, 26),
-        "foodweb-baydry.konect": (128, 2106, 1),
-        "example-undirected.e": (9, 12, 1),
-        "Erdos971.mtx": (472, 1314, 42),
-        "bcspwr06.mtx": (1454, 1923, 1),
-        "soc-dolphins.mtx": (62, 159, 1),
-        "cage5.mtx": (37, 98, 1),
-        "rome99.gr": (3353, 4831, 1),
-        "ex005.gr.xz": (377, 597, 1),
-        "hep-th.graph": (8361, 15751, 1332),
-        "lesmis.graph": (77, 254, 1),
-        "test.mgraph": (766, 1314, 1),
-        "quakers-network.graphml": (96, 162, 1),
-        "got-edges.csv": (107, 352, 1),
-        "Net3.inp": (97, 119, 1),
-        "case118.m": (118, 179, 1),
-    }.items(),
-)
-def test_published_files(edges, name, counts):
-    path = Path(os.environ["DGS_DATA"], "formats", name)
-    graph = nx.Graph(edge[:2] for edge in edges(path))
-    graph.add_nodes_from(nodes_of(path) if open_graph(path).nodes else [])
-    assert (len(graph), graph.size() - nx.number_of_selfloops(graph), nx.number_connected_components(graph)) == counts

@@ -8,7 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import warn
+from dgs.io.crs import with_osmnx_crs
 from dgs.io.edges import Edges, EdgeSource, Links, cut
+from dgs.io.ids import TEXT, ids_from_text, match_ids, one_array
 from dgs.io.nodes import node_table
 from dgs.io.options import ReadOptions
 from dgs.io.tables import aliases
@@ -16,6 +18,7 @@ from dgs.io.tables.edge_columns import choose_weight, meaning_of
 from dgs.io.tables.table import Table, listed
 from dgs.io.weights import MEANINGS, weighted
 
+Record = tuple[int, dict[str, str]]  # the line of a node or edge, and its attributes
 _DENSE_CELLS = 1 << 21  # a table of this size is kept however empty it is
 _CELLS_PER_VALUE = 20
 
@@ -36,10 +39,40 @@ def common_keys(
 
 
 def from_attributes(
-    ids: pa.Array, nodes: Table, src: pa.Array, dst: pa.Array, edges: Table, options: ReadOptions, format: str
+    ids: pa.Array,
+    nodes: Table,
+    src: pa.Array,
+    dst: pa.Array,
+    edges: Table,
+    options: ReadOptions,
+    format: str,
+    crs: Any = None,
 ) -> EdgeSource:
-    table, understood = node_table(nodes, None, ids, options.coordinates)
-    return from_links(nodes.name, table, src, dst, edges, options, {"format": format} | understood)
+    """`crs` is that of the nodes' `x` and `y`, beside which OSMnx may keep a longitude and latitude."""
+    axes = ("x", "y", "plane") if crs is not None and {"x", "y"} <= set(nodes.columns) else None
+    table, understood = node_table(nodes, None, ids, options.coordinates, axes)
+    source = from_links(nodes.name, table, src, dst, edges, options, {"format": format} | understood)
+    return with_osmnx_crs(source, crs) if axes and not options.crs else source
+
+
+def from_records(name: str, nodes: list[Record], edges: list[Record], options: ReadOptions, format: str) -> EdgeSource:
+    """Nodes have an `id`, and edges a `source` and a `target`."""
+    node_rows = _text_table(name, nodes, ["id"], None)
+    edge_rows = _text_table(name, edges, ["source", "target"], options.weight_column)
+    columns = [
+        match_ids(table.data[key], TEXT, table.place)
+        for table, key in ((node_rows, "id"), (edge_rows, "source"), (edge_rows, "target"))
+    ]
+    ids, src, dst = map(one_array, ids_from_text(columns, edge_rows.place))
+    node_rows, edge_rows = node_rows.read(node_rows.columns[1:]), edge_rows.read(edge_rows.columns[2:])
+    return from_attributes(ids, node_rows, src, dst, edge_rows, options, format)
+
+
+def _text_table(name: str, records: list[Record], first: list[str], wanted: str | None) -> Table:
+    rows = [values for _, values in records]
+    keys = common_keys(rows, {key: key for row in rows for key in row if key not in first}, wanted, name)
+    data = pa.table({key: pa.array([row.get(key) or None for row in rows], TEXT) for key in (*first, *keys)})
+    return Table(name, data, lines=np.array([line for line, _ in records]), from_text=True)
 
 
 def from_links(

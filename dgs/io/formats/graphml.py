@@ -1,23 +1,18 @@
-"""GraphML, read as a stream. Entity declarations are refused, so nothing expands and nothing is fetched."""
+"""GraphML, also as OSMnx writes it."""
 
-import re
 from dataclasses import dataclass, field
-from xml.parsers import expat
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError
-from dgs.io import limits, text
 from dgs.io.edges import EdgeSource
 from dgs.io.formats.attributes import common_keys, from_attributes
+from dgs.io.formats.xml import XmlReader, read_xml
 from dgs.io.ids import TEXT, ids_from_text, match_ids, one_array
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
 from dgs.io.tables.table import Table
-
-_BYTES_PER_TAG = 300
 
 
 @dataclass
@@ -29,36 +24,28 @@ class _Element:
     text: list[str] = field(default_factory=list)
 
 
-class _Document:
-    def __init__(self, content: bytes, name: str) -> None:
-        self.name = name
+class _Document(XmlReader):
+    root = "graphml"
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
         self.open: list[_Element] = []
         self.found: dict[str, list[_Element]] = {"key": [], "graph": [], "node": [], "edge": []}
-        self.parser = expat.ParserCreate("utf-8", " ")
-        self.parser.StartElementHandler, self.parser.EndElementHandler = self._start, self._end
-        self.parser.CharacterDataHandler = lambda characters: self.open[-1].text.append(characters)
-        self.parser.EntityDeclHandler = lambda *_: self._refuse("an XML entity is declared; write its text in place")
-        try:
-            self.parser.Parse(content, True)
-        except expat.ExpatError as error:
-            raise InputError(f"{name}, line {error.lineno}: broken XML ({expat.ErrorString(error.code)})") from None
 
-    def _refuse(self, cause: str) -> None:
-        raise InputError(f"{self.name}, line {self.parser.CurrentLineNumber}: {cause}")
+    def characters(self, text: str) -> None:
+        self.open[-1].text.append(text)
 
-    def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        element = _Element(tag.rpartition(" ")[2], attributes, self.parser.CurrentLineNumber)
-        if not self.open and element.tag != "graphml":
-            self._refuse(f"the document is <{element.tag}>, not <graphml>; export it as GraphML")
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
+        element = _Element(tag, attributes, self.line)
         if element.tag == "hyperedge":
-            self._refuse("a hyperedge; replace it by ordinary edges")
+            self.refuse("a hyperedge; replace it by ordinary edges")
         if element.tag == "graph" and len(self.open) == 1 and self.found["graph"]:
-            self._refuse("a second graph; keep one graph in a file")
+            self.refuse("a second graph; keep one graph in a file")
         if element.tag in self.found and self.open[-1].tag in ("graphml", "graph"):
             self.found[element.tag].append(element)
         self.open.append(element)
 
-    def _end(self, tag: str) -> None:
+    def end(self, tag: str) -> None:
         element = self.open.pop()
         if element.tag in ("data", "default") and (value := "".join(element.text).strip()):
             self.open[-1].data[element.attributes.get("key", "default")] = value
@@ -96,14 +83,8 @@ class _Document:
 
 
 def read(location: Location, options: ReadOptions) -> EdgeSource:
-    content = text.read_bytes(location, options.memory_limit)
-    declared = re.match(rb"<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", content, re.IGNORECASE)
-    content = text.as_text(content, location.name, encoding=declared[1].decode().lower() if declared else None)
-    tags = content.count(b"<")
-    limits.check_free_memory(
-        location.name, f"{tags:,} tags", tags * _BYTES_PER_TAG, "save the edges as Parquet", options.memory_limit
-    )
-    document = _Document(content.lstrip(), location.name)
+    document = _Document(location.name)
+    document.parse(read_xml(location, options.memory_limit))
     nodes, edges = document.table("node"), document.table("edge", options.weight_column)
     columns = [
         document.ids("node", "id", nodes),
@@ -111,4 +92,6 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         document.ids("edge", "target", edges),
     ]
     ids, src, dst = map(one_array, ids_from_text(columns, edges.place))
-    return from_attributes(ids, nodes, src, dst, edges, options, "GraphML")
+    graphs = document.table("graph").data
+    crs = graphs["crs"][0].as_py() if "crs" in graphs.column_names else None
+    return from_attributes(ids, nodes, src, dst, edges, options, "GraphML", crs)

@@ -52,12 +52,18 @@ def link_edges(links: Table, ids: pa.Array, resistance: np.ndarray | None, what:
     return summed(*lower_end_first(src, dst), 1 / resistance)
 
 
-def link_source(links: Table, nodes: pa.Table, understood: dict[str, str]) -> EdgeSource:
+def link_source(
+    links: Table, nodes: pa.Table, understood: dict[str, str], positions: np.ndarray | None = None
+) -> EdgeSource:
     """Under --on edges, where parallel links stay apart."""
     edges = link_edges(links, nodes["node"].combine_chunks(), None, "")
     attributes = links.read([column for column in links.columns if column not in ("from", "to")])
     return cut(
-        links.name, edges, understood | {"weights": MEANINGS["none"]}, nodes, Links(edges.src, edges.dst, attributes)
+        links.name,
+        edges,
+        understood | {"weights": MEANINGS["none"]},
+        nodes,
+        Links(edges.src, edges.dst, attributes, positions),
     )
 
 

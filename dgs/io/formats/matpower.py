@@ -55,7 +55,9 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
         ends = match_ids(branches.data[end], ids.type, branches.place)
         branches = branches.where(~np.asarray(pc.is_in(ends, isolated)))
     if options.on_edges:
-        return link_source(branches, pa.table({"node": ids}), {"format": "MATPOWER"})
+        return link_source(
+            branches, pa.table({"node": ids}), {"format": "MATPOWER"}, np.asarray(branches.data["branch"]) - 1
+        )
     if options.weights == "distance":
         warn(f"{name}: --weights distance has no effect; the similarity of a branch is 1/|r + jx| in any case")
     impedance, weights = None, MEANINGS["none"]

@@ -79,6 +79,14 @@ def from_networkx(graph: Any, options: ReadOptions) -> EdgeSource:
         {key: "nan" if isinstance(value, float) and np.isnan(value) else value for key, value in link[2].items()}
         for link in links
     ]
+    if options.on_edges:  # OSMnx keeps lines, and lists of names or road classes
+        values = [
+            {
+                key: value if value is None or np.isscalar(value) else str(getattr(value, "wkt", value))
+                for key, value in row.items()
+            }
+            for row in values
+        ]
     if ids.null_count:
         raise InputError(f"{name} has a node that is NaN; rename it")
     return from_attributes(
@@ -89,6 +97,7 @@ def from_networkx(graph: Any, options: ReadOptions) -> EdgeSource:
         Table(f"{name}'s edges", _attribute_table(values, options.weight_column, name)),
         options,
         "NetworkX graph",
+        graph.graph.get("crs"),
     )
 
 

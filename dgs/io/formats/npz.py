@@ -1,63 +1,27 @@
-"""Matrices saved by NumPy or SciPy."""
+"""Arrays as graphs, in memory or in NumPy's and SciPy's files: adjacency matrices, and rasters."""
 
-import io
-import math
-import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from dgs.core.errors import InputError
-from dgs.io import limits, text
+from dgs.io import text
 from dgs.io.edges import EdgeSource
+from dgs.io.formats.arrays import load_array
 from dgs.io.formats.matrices import from_matrix
+from dgs.io.formats.raster import from_raster
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
-
-
-def load_array(data: bytes, name: str, memory_limit: int | None = None) -> Any:
-    """The matrix in an `.npy` or `.npz` file. Nothing is unpickled, and no size in a header is taken on trust."""
-    try:
-        if data.startswith(b"\x93NUMPY"):
-            return _read_npy(io.BytesIO(data), name, memory_limit)
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            arrays = {
-                member.removesuffix(".npy"): _read_npy(archive.open(member), name, memory_limit)
-                for member in archive.namelist()
-            }
-        if len(arrays) == 1:
-            return arrays.popitem()[1]
-        if not {"format", "shape", "data"} <= set(arrays):
-            raise InputError(f"{name} holds the arrays {', '.join(arrays)}; save one matrix with scipy.sparse.save_npz")
-        limits.check_nodes(name, int(arrays["shape"].max()), memory_limit)
-        del arrays
-        matrix = sparse.load_npz(io.BytesIO(data))
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)  # indices out of range would crash SciPy's compiled code
-        return matrix
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, EOFError, NotImplementedError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"{name} is not a matrix saved by NumPy or SciPy: {error}") from None
-
-
-def _read_npy(file: Any, name: str, memory_limit: int | None) -> np.ndarray:
-    version = np.lib.format.read_magic(file)
-    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read_header(file)
-    limits.check_free_memory(
-        name, f"{math.prod(shape):,} entries", 2 * math.prod(shape) * dtype.itemsize, "check the file", memory_limit
-    )
-    file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)
+from dgs.io.tables import rasters
 
 
 def read(location: Location, options: ReadOptions) -> EdgeSource:
-    return from_matrix(
-        load_array(text.read_bytes(location, options.memory_limit), location.name, options.memory_limit),
-        options,
-        location.name,
-        "NumPy or SciPy matrix",
-    )
+    array = load_array(text.read_bytes(location, options.memory_limit), location.name, options.memory_limit)
+    return from_array(array, options, location.name, "NumPy or SciPy matrix")
+
+
+def from_array(array: Any, options: ReadOptions, name: str, format: str) -> EdgeSource:
+    """A dense array that is not square is a raster, unless it is so narrow that it could list edges or points."""
+    oblong = isinstance(array, np.ndarray) and array.ndim == 2 and 3 < min(array.shape) < max(array.shape)
+    if options.format == "raster" or (oblong and options.format != "adjacency"):
+        return from_raster(rasters.from_array(array, name), options)
+    return from_matrix(array, options, name, format)

@@ -34,11 +34,27 @@ class Format:
 
 
 _PROBLEM_LINE = rb"\A(?>[ \t]*([c#%].*)?\n)*+[ \t]*p[ \t]+[A-Za-z]\w*[ \t]+\d+[ \t]+\d+"
+_OBJ_OR_OFF = rb"(?m)^(v([ \t]+-?\d*\.\d\S*)([ \t]+[-\d.]\S*){2,}[ \t]*\n){3}|\A[CN]*OFF\s+(#.*\s+)*\d+ +\d+ +\d+"
 FORMATS = (
     Format("parquet", signature=rb"PAR1"),
     Format("csv"),
     Format("snap"),
     Format("adjacency"),
+    Format("xlsx", signature=rb"(?s)PK\x03\x04.{26}(\[Content_Types|xl/|docProps/|_rels/)"),
+    Format("gis", "gis", "gpkg|shp|geojsonl?", options=_COLUMNS),
+    Format("raster", "raster", "tiff?", signature=rb"II[*+]\0|MM\0[*+]"),
+    Format("las", "las", "la[sz]", signature=rb"LASF"),
+    Format("matlab", "matlab", signature=rb"MATLAB \d"),
+    Format(
+        "mesh",
+        "mesh",
+        "obj|off|ply|stl|vtk|vtu|msh|mesh",
+        _OBJ_OR_OFF + rb"|^\s*<VTKFile",
+        signature=rb"ply\s+(format|comment) ",
+    ),
+    Format("gexf", "gexf", "gexf", rb"(?s)\A\s*<.{0,2000}?(?<=<)gexf\b", options=("weight_column",)),
+    Format("gml", "gml", "gml", rb"(?m)^[ \t]*graph\s*\[\s*\w+\s", options=("weight_column",)),
+    Format("pajek", "pajek", "paj", rb"(?im)^[ \t]*\*vertices[ \t]+\d"),
     Format("mtx", "matrix_market", "mtx", rb"(?i)\A\s*%+MatrixMarket"),
     Format("konect", "konect", "konect", rb"\A%[ \t]*(sym|asym|bip)\b", options=_COLUMNS),
     Format("graphalytics", "graphalytics", "e|v", options=_COLUMNS),
@@ -62,24 +78,26 @@ BY_NAME = {format.name: format for format in FORMATS}
 
 # Known formats without a reader, which must not be taken for tables.
 _NOT_READ = (
-    Format("OBJ mesh", suffix="obj", content=rb"(?m)^(v([ \t]+-?\d*\.\d\S*)([ \t]+[-\d.]\S*){2,}[ \t]*\n){3}"),
-    Format("OFF mesh", content=rb"\A[CN]*OFF\s+(#.*\s+)*\d+ +\d+ +\d+"),
-    Format("PLY", signature=rb"ply\s+format "),
-    Format("STL mesh", suffix="stl"),
-    Format("GML", suffix="gml"),
-    Format("GEXF", suffix="gexf"),
-    Format("Pajek", suffix="net|paj"),
     Format("DOT", suffix="dot|gv"),
-    Format("JSON", suffix="json|geojson"),
+    Format("JSON", suffix="json|topojson"),
     Format("Adjacency list", suffix="adjlist"),
-    Format("GIS", suffix="shp|gpkg|osm|pbf"),
+    Format("OpenStreetMap", suffix="osm|pbf"),
+    Format("KML, GPX and FlatGeobuf", suffix="kml|kmz|gpx|fgb"),
+    Format("Geography Markup Language", content=rb"(?s)\A\s*<.{0,2000}?opengis\.net/gml"),
+    Format("CAD and glTF", suffix="dxf|dwg|gltf|glb"),
+    Format("NetCDF and HDF5", signature=rb"CDF[\x01\x02\x05]|\x89HDF"),
+    Format("ESRI ASCII grid", content=rb"(?i)\Ancols\s+\d+\s+nrows"),
+    Format("PCD and E57", suffix="pcd|e57"),
 )
 
 
 def detect(location: "Location") -> Format:
     """By the signature, then the content, then the name. Anything else is a table."""
     from dgs.io import text  # here, since `dgs --help` lists the formats and must not load Arrow
+    from dgs.io.tables.layers import layer_format
 
+    if layer_format(location):
+        return BY_NAME["gis"]
     head, name = text.read_head(location), text.plain_name(location)
     for format in FORMATS:
         if format.signature and re.match(format.signature, head):
@@ -95,7 +113,8 @@ def detect(location: "Location") -> Format:
             or (format.signature and re.match(format.signature, head))
         ):
             raise InputError(
-                f"{location.name}: {format.name} files are not read; export the graph as GraphML or as a CSV of edges"
+                f"{location.name}: {format.name} files are not read; "
+                "export the graph as GraphML, a GeoPackage, a GeoTIFF or a CSV of edges"
             )
     by_content = (format for format in FORMATS if _has_content(format, top))
     by_name = (format for format in FORMATS if _has_suffix(format, name))

@@ -154,7 +154,7 @@ def _twins(columns: list[str]) -> tuple[list[str], list[str]]:
 
 def _choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
     weight = None if options.weight_column is None else table.named(options.weight_column, "--weight-column")
-    src, dst = _choose_ends(table, options, weight)
+    src, dst = choose_ends(table, options, weight)
     if len({src, dst, weight}) < 3:
         raise InputError(f"{table.name}: --src-column, --dst-column and --weight-column must name different columns")
     if options.weights == "none" or options.on_edges:
@@ -169,7 +169,7 @@ def meaning_of(column: str) -> str:
     return "distance" if aliases.matches(column, aliases.DISTANCE) else "similarity"
 
 
-def _choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tuple[str, str]:
+def choose_ends(table: Table, options: ReadOptions, weight: str | None) -> tuple[str, str]:
     src = None if options.src_column is None else table.named(options.src_column, "--src-column")
     dst = None if options.dst_column is None else table.named(options.dst_column, "--dst-column")
     if src and dst:

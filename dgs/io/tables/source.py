@@ -11,14 +11,14 @@ from dgs.core.errors import InputError, warn
 from dgs.io import limits, text
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
-from dgs.io.tables import folders, frames, parquet, tntp
+from dgs.io.tables import aliases, folders, frames, layers, parquet, tntp, workbooks
 from dgs.io.tables.arrow import from_arrow
 from dgs.io.tables.delimited import read_delimited
 from dgs.io.tables.table import Table, listed
 
 _BYTES_PER_CELL = 16
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
-_FOREIGN = {b"\xd0\xcf\x11\xe0": "a spreadsheet", b"\x89HDF": "an HDF5 file", b"MATLAB": "a MATLAB file"}
+_FOREIGN = {b"\xd0\xcf\x11\xe0": "an old or locked spreadsheet", b"\x89HDF": "an HDF5 file", b"MATLAB": "a MATLAB file"}
 _FOREIGN |= {
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
@@ -82,6 +82,10 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
         if not frames.needs_index(source, edges) and (opened := frames.open_partitions(source, what)):
             return TableSource("Dask table", [opened[0]], *opened[1:], options.memory_limit)
         source = source.compute()
+    if frames.comes_from(source, "geopandas") and not edges and hasattr(source, "geometry"):
+        layer = layers.from_geodataframe(source, what)
+        named = any(aliases.matches(column, aliases.AXES) for column in layer.attributes.columns)
+        return in_memory(layer.attributes if named else layers.as_table(layer), "table in memory")
     if not is_path(source):
         return in_memory(frames.from_object(source, what), "table in memory")
     location = existing(source)
@@ -109,6 +113,8 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
         warn(f"{location.name}: the parts have no header, so the folders' {listed(list(keys[0]))} is left out")
         keys = [{} for _ in files]
     table = _join(_alike(list(map(_with_keys, tables, keys))), location.name)
+    if text.plain_name(files[0]).endswith((".xlsx", ".xlsm")):
+        return in_memory(table, f"Excel workbook, with {'a' if table.has_header else 'no'} header{parts}")
     if not table.from_text:
         return in_memory(table, f"Arrow or Parquet{parts}")
     header = "a header" if table.has_header else "no header"
@@ -133,7 +139,11 @@ def _with_keys(table: Table, keys: folders.Keys) -> Table:
 
 
 def _read_file(location: Location, options: TextOptions, edges: bool) -> Table:
+    if layers.layer_format(location):
+        return layers.as_table(layers.read_layer(location, None, options.memory_limit))
     data = text.read_bytes(location, options.memory_limit)
+    if data.startswith(text.ZIP) and b"xl/workbook.xml" in data:
+        return workbooks.read_workbook(data, location.name, options, edges)
     if data.startswith((b"PAR1", b"ARROW1")):
         with location.reading():
             stored = (

@@ -1,0 +1,146 @@
+"""Features with their attributes: GeoPackage, Shapefile and GeoJSON through GDAL, and GeoDataFrames."""
+
+import json
+import re
+import warnings
+import zipfile
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dgs.core.errors import InputError, warn
+from dgs.core.extras import import_extra
+from dgs.io import limits, text
+from dgs.io.library_files import on_disk, read_as
+from dgs.io.paths import Location, list_files
+from dgs.io.tables import aliases, frames
+from dgs.io.tables.arrow import from_arrow
+from dgs.io.tables.table import Table, listed
+
+_SHAPEFILE = b"\0\0\x27\x0a"
+_BYTES_PER_BYTE = 8  # of a file, once its features are objects
+_BYTES_PER_FEATURE = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    format: str
+    attributes: Table
+    shapes: np.ndarray  # Shapely's, with None for a feature without geometry
+    crs: Any  # anything that pyproj takes, or None
+
+    def with_positions(self, axes: tuple[str, str] = ("x", "y")) -> Table:
+        """The attributes, then the coordinates of each feature's centre. They replace attributes that name axes."""
+        table, centres = self.attributes, shapely().centroid(self.shapes)
+        centres[shapely().is_empty(centres)] = None
+        kept = {name: table.data[name] for name in table.columns if not aliases.matches(name, aliases.AXES)}
+        return replace(
+            table, data=pa.table(kept | {axes[0]: shapely().get_x(centres), axes[1]: shapely().get_y(centres)})
+        )
+
+
+def shapely() -> ModuleType:
+    return import_extra("shapely", "gis", "Reading or writing geometry")
+
+
+def layer_format(location: Location) -> str | None:
+    """The name of the file's format, if `read_layer` reads it."""
+    if text.magic(location).startswith(text.ZIP):
+        with suppress(zipfile.BadZipFile), location.fs.open_input_file(location.path) as file:
+            if any(name.lower().endswith(".shp") for name in zipfile.ZipFile(file).namelist()):
+                return "zipped Shapefile"
+    head = text.read_head(location)
+    if head.startswith(b"SQLite format 3"):
+        return "GeoPackage"
+    if head.startswith(_SHAPEFILE):
+        return "Shapefile"
+    return "GeoJSON" if re.match(rb'(?s)(\xef\xbb\xbf)?[\s\x1e]*\{.*?"(Feature(Collection)?|features)"', head) else None
+
+
+def read_layer(location: Location, wanted: str | None, memory_limit: int | None) -> Layer:
+    name, format = location.name, layer_format(location)
+    if format is None:
+        raise InputError(f"{name} is not a GeoPackage, a Shapefile or GeoJSON features; export it as one of them")
+    pyogrio = import_extra("pyogrio", "gis", f"Reading a {format} file")
+    with ExitStack() as stack, read_as(name, format), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Measured \\(M\\) geometry")
+        path = _path_for_gdal(stack, location, format, memory_limit)
+        layer = _choose_layer(dict(pyogrio.list_layers(path).tolist()), wanted, name)
+        info = pyogrio.read_info(path, layer=layer, force_feature_count=True)
+        need = info["features"] * _BYTES_PER_FEATURE + location.info().size * _BYTES_PER_BYTE
+        limits.check_free_memory(name, f"{info['features']:,} features", need, "clip it, or allow more", memory_limit)
+        wkb = pyogrio.raw.read(path, layer=layer, columns=[])[2]  # unlike read_arrow, it turns curves into lines
+        keys = {"layer": layer, "read_geometry": False, "return_fids": format == "GeoPackage"}
+        data = pyogrio.read_arrow(path, **keys)[1] if len(info["fields"]) or keys["return_fids"] else pa.table({})
+        try:
+            data.validate(full=True)
+        except pa.ArrowInvalid:
+            warn(f"{name} does not state its encoding, and is read as Windows-1252; if that is wrong, add a .cpg file")
+            data = pyogrio.read_arrow(path, encoding="cp1252", **keys)[1]
+        shapes = np.full(len(data), None) if wkb is None else shapely().from_wkb(wkb, on_invalid="ignore")
+    return Layer(f"{format}, layer {layer!r}", from_arrow(data, name), shapes, info["crs"])
+
+
+def _path_for_gdal(stack: ExitStack, location: Location, format: str, memory_limit: int | None) -> str:
+    if format == "zipped Shapefile":
+        if location.fs.type_name != "local":
+            raise InputError(f"{location.name} is a zipped Shapefile on another machine; download or unpack it")
+        return location.path
+    if format == "Shapefile":
+        declared = 2 * int.from_bytes(text.read_head(location)[24:28], "big")
+        if location.info().size < declared:
+            raise InputError(f"{location.name} is cut short: its header declares {declared:,} bytes; fetch it again")
+        own = location.path[-4:]
+        if not any(location.with_suffix(own, suffix).exists() for suffix in (".shx", ".SHX")):
+            raise InputError(f"{location.name} lacks its .shx file; keep the .shx, .dbf and .prj files beside it")
+    return stack.enter_context(on_disk(location, memory_limit, (".shx", ".dbf", ".prj", ".cpg")))
+
+
+def _choose_layer(types: dict[str, str | None], wanted: str | None, name: str) -> str:
+    """The only layer of lines, or else the only one with geometry."""
+    if wanted is not None and wanted not in types:
+        raise InputError(f"{name} has no layer {wanted!r}; its layers are {listed(list(types))}")
+    lines = [layer for layer, kind in types.items() if kind and re.search("LineString|Curve", kind)]
+    found = [wanted] if wanted else lines or [layer for layer, kind in types.items() if kind] or list(types)
+    if len(found) != 1:
+        raise InputError(f"{name} has the layers {listed(found)}; name the graph's with --layer")
+    return found[0]
+
+
+def from_geodataframe(frame: Any, name: str) -> Layer:
+    frame = frame.to_frame("geometry") if frame.ndim == 1 else frame
+    attributes = frames.from_object(frame.drop(columns=frame.geometry.name), name)
+    return Layer("GeoDataFrame", attributes, np.array(frame.geometry.array), frame.crs)
+
+
+def geoparquet_column(location: Location) -> tuple[str, dict[str, Any]] | None:
+    """The name and metadata of the primary geometry column, if the file or folder is GeoParquet."""
+    for file, _ in list_files(location)[:1]:
+        with suppress(OSError, ValueError, KeyError, TypeError):  # the reader of tables names what is wrong
+            geo = json.loads(pq.read_schema(file.path, filesystem=file.fs).metadata[b"geo"])
+            return geo["primary_column"], geo["columns"][geo["primary_column"]]
+    return None
+
+
+def from_geoparquet(table: Table, column: str, metadata: dict[str, Any]) -> Layer:
+    if (encoding := metadata.get("encoding", "WKB")) != "WKB":
+        raise InputError(f"{table.name} holds its geometry as {encoding!r}, which is not read; write it as WKB")
+    with read_as(table.name, "GeoParquet"):
+        shapes = shapely().from_wkb(table.data[column].to_numpy())
+    boxes = metadata.get("covering", {}).get("bbox", {}).get("xmin", [])[:1]
+    attributes = table.read([name for name in table.columns if name not in (column, *boxes)])
+    return Layer("GeoParquet", attributes, shapes, metadata.get("crs", "OGC:CRS84"))
+
+
+def as_table(layer: Layer) -> Table:
+    """For a layer that is given as a table. Points add their coordinates."""
+    if not len(layer.shapes) or shapely().get_type_id(layer.shapes).max() != shapely().GeometryType.POINT:
+        return layer.attributes
+    pyproj = import_extra("pyproj", "gis", "A coordinate system")
+    geographic = layer.crs is not None and pyproj.CRS.from_user_input(layer.crs).is_geographic
+    return layer.with_positions(("lon", "lat") if geographic else ("x", "y"))
