@@ -11,7 +11,8 @@ from dgs.parallel.partition import RowPartition
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
 _NODE_BYTES = 160  # ids, their sorted indices, and the vectors of selection
 _EDGE_BYTES = 24
-_SOLVER_NODE_BYTES, _SOLVER_EDGE_BYTES = 1000, 60  # the sparse model's hierarchy and vectors, in single precision
+_SOLVER_NODE_BYTES, _SOLVER_EDGE_BYTES = 850, 30  # the sparse model's hierarchy and vectors, in single precision
+_DOUBLE_PRECISION_FACTOR = 1.75
 _SIGNAL_BYTES = 24  # a mean and a variance; and the true value in an evaluation, or a copy for the writer
 _WORKER_FRACTION = 0.7  # Dask pauses a worker at 80% of its limit, and kills it at 95%
 _PROCESS_FRACTION = 0.9
@@ -33,7 +34,8 @@ def held_bytes(nodes: int, edges: int, columns: int) -> int:
 
 def gmrf_footprint(nodes: int, edges: int, columns: int, signals: int = 0) -> Footprint:
     """While the sparse model selects, or fits `signals`."""
-    solver = (_SOLVER_NODE_BYTES * nodes + _SOLVER_EDGE_BYTES * edges) * (1 if works_in_single_precision(nodes) else 2)
+    factor = 1 if works_in_single_precision(nodes) else _DOUBLE_PRECISION_FACTOR
+    solver = int(factor * (_SOLVER_NODE_BYTES * nodes + _SOLVER_EDGE_BYTES * edges))
     return Footprint(held_bytes(nodes, edges, columns) + solver + _SIGNAL_BYTES * nodes * signals)
 
 
@@ -68,7 +70,7 @@ class Plan:
         job, smaller = f"k = {self.k:,}", "a smaller -k"
         if self.model == "gmrf":
             job = f"the gmrf model of {self.signals:,} signals" if self.signals > 1 else "the gmrf model"
-            smaller = "fewer signals at a time" if self.signals > 1 else "--model spectral with a small -k"
+            smaller = "fewer signals or --model spectral" if self.signals > 1 else "--model spectral with a small -k"
         remedy = f"No number of workers of that size would do. Use {smaller}, or larger machines."
         if self.workers_needed is not None:
             remedy = (
