@@ -28,10 +28,11 @@ def check(
     """`lines` and `truth` are read without dgs, and `centre` is the city's longitude and latitude."""
     run = dgs.sample(graph, on="edges", m=300, output=output / name, force=True, **options)
     rebuilt = dgs.reconstruct(run, truth.iloc[run.nodes].rename_axis("node").reset_index())
+    report = run.report()
     for suffix in ("gpkg", "geojson", "geoparquet"):
         signal, picks = output / f"{name}.{suffix}", output / f"{name}-picks.{suffix}"
         rebuilt.save(signal, force=True)
-        dgs.report(run, output=picks, force=True)
+        report.save(picks, force=True)
         for path, count in ((signal, len(lines)), (picks, 300)):
             layer = gpd.read_parquet(path) if suffix == "geoparquet" else gpd.read_file(path)
             assert layer["node"].nunique() == len(layer) == count, path
@@ -40,7 +41,7 @@ def check(
             assert shapely.equals_exact(found.array, expected.array, 1e-6).all(), path
             assert shapely.box(*found.total_bounds).contains(shapely.Point(centre)), path
     page = output / f"{name}.html"
-    dgs.report(run, signal=output / f"{name}.gpkg", output=page, force=True)
+    run.report(signal=output / f"{name}.gpkg").save(page, force=True)
     error = np.sqrt(np.nanmean((rebuilt.values[:, 0] - truth) ** 2))
     print(f"{name}: {len(lines):,} links; rmse {error:.4g}, sd {truth.std():.4g}; page {page.stat().st_size:,} bytes")
     assert page.stat().st_size < MOST_PAGE_BYTES

@@ -10,6 +10,7 @@ from dgs.core.errors import InputError, warn
 from dgs.io.ids import id_type_of, match_ids
 from dgs.io.tables import aliases
 from dgs.io.tables.edge_columns import named_ends
+from dgs.io.tables.margins import without_totals_or_units
 from dgs.io.tables.source import TableSource, in_memory
 from dgs.io.tables.table import Table
 
@@ -24,7 +25,7 @@ def with_link_ids(opened: TableSource, links: pa.Table) -> TableSource:
     named = next((column for column in head.columns if aliases.matches(column, _LINK)), None)
     if not ends and (key == "node" or not (key or named)):
         return opened
-    table = opened.load()
+    table = without_totals_or_units(opened.load())
     if key not in (None, "node"):
         rows = _rows_by_key(table, str(key), links)
     elif key is None and ends:

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dgs.core.errors import InputError
+from dgs.core.errors import InputError, warn
 from dgs.io import limits
 from dgs.io.edges import EdgeSource, Links, edge_table
 from dgs.io.ids import one_array
@@ -50,6 +50,8 @@ def link_table(source: EdgeSource, links: Links, options: ReadOptions) -> tuple[
         if understood.pop("coordinates", None):
             attributes["x_"], attributes["y_"] = attributes.pop("x"), attributes.pop("y")
         columns |= shapes
+    if options.nodes is not None and (not shapes or shapes[GEOMETRY].null_count == len(ids)):
+        warn("--nodes places no link. Under --on edges it gives the coordinates of junctions, by their ids")
     for name, values in attributes.items():
         while name in columns:
             name += "_"

@@ -121,9 +121,18 @@ def test_tables_name_links_by_id_attribute_or_ends(save):
         assert read("src,dst,n\nd,c,8\n") == {4: [8]}
     with pytest.warns(UserWarning, match="line 3: no link has src a and dst d"):
         assert read("src,dst,n\na,b,1\na,d,8\n") == {0: [1]}
+    with pytest.warns(UserWarning, match="units"):
+        assert read("from,to,n\n-,-,veh/h\nb,a,7\nc,d,8\n") == {1: [7], 4: [8]}
     with pytest.raises(InputError, match="line 2: 2 links join b to c"):
         read("src,dst,n\nb,c,8\n")
     assert read("src,dst,n\na,b,0\nb,a,1\nb,c,2\nb,c,3\nc,d,4\nd,d,5\n") == {row: [row] for row in range(6)}
+
+
+def test_a_node_table_places_the_junctions(save):
+    places = save("node,x,y\na,0,0\nb,2,4\n", "junctions.csv")
+    np.testing.assert_equal(lines(save(STREETS), nodes=places).nodes["y"].to_pylist()[:3], [2, 2, np.nan])
+    with pytest.warns(UserWarning, match="--nodes places no link"):
+        lines(save(STREETS), nodes=save("node,x,y\nab,0,0\nba,2,4\n", "links.csv"))
 
 
 def test_repeated_ids_are_refused(save):

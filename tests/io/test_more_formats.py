@@ -40,6 +40,7 @@ def test_what_networkx_writes(tmp_path, edges, suffix):
         ("g.gml", 'graph[node[id 1 label "a ] #\nb"]node[id 2]\n# note\nedge[source 2 target 1 value 3]]', [(2, 1, 3)]),
         ("g.net", '*vertices 3\n*Edgeslist\n1 2 3\n*Arcs :1 "r"\n3 2 c Red\n', [(1, 2, 1), (1, 3, 1), (3, 2, 1)]),
         ("g.net", "*Network n\n*Vertices 3 1\n2 b\n*Matrix\n0.0 0.5\n", [(1, 3, 0.5)]),
+        ("g.txt", "v 0.5 0 0\nv 1.5 0 0\nv 0.5 1 0\nf 1 2 3\n", [(0, 1, 1), (0, 2, 1), (1, 2, 1)]),
         ("g.off", "OFF4 1 0\n# note\n" + SQUARE + "4 0 1 2 3 255 0 0\n", [(0, 1, 1), (0, 3, 1), (1, 2, 1), (2, 3, 1)]),
         (
             "g.obj",
@@ -65,6 +66,7 @@ def test_gexf_attributes(save):
         ("g.gml", "graph [\nnode [ id 1 ]\nedge [ source 1\n", "line 3: this list is never closed"),
         ("g.gml", "graph [\nnode [ id 1 ]\nedge [ source 1 ] ]\n", "line 3: a node id is missing"),
         ("g.gml", '<a xmlns:gml="http://www.opengis.net/gml"/>', "Geography Markup Language files are not read"),
+        ("g.json", '{"crs": {"type": "link", "properties": {"href": "a.crs"}}, "features": []}', "links to its"),
         ("g.gexf", "<gexf><graph>", "broken XML"),
         ("g.net", "*Vertices 2\n*Edges\n1 3\n", "line 3: '3' is not a node"),
         ("g.net", f"*Vertices {10**12}\n", "limit of 2,147,483,647"),

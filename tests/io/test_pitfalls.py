@@ -112,7 +112,6 @@ def test_matrix_market_is_read_as_by_scipy(save, edges, kind):
     [
         (MTX + "real general\n3 3 2\n1 2 1\n2 3 1.5D+03\n", "line 4: '2 3 1.5D"),
         (MTX + "real general\n%\n3 3 1\n1 4 1\n", "line 4.*out of bounds"),
-        ("v 0.5 0 0\nv 1.5 0 0\nv 0.5 1 0\nf 1 2 3\n", "OBJ mesh"),
         ("1,48.1,11.5\n2,48.2,11.6\n", "add a header line: node,lat,lon"),
     ],
 )

@@ -51,6 +51,8 @@ def from_layer(layer: Layer, options: ReadOptions, *, trusts_names: bool = True)
         return with_crs(from_points(points, replace(options, coordinates=kind), layer.format), crs)
     if coordinate_columns(table):
         return from_points(table, options, layer.format)
+    if shapely().is_missing(layer.shapes).all():
+        raise InputError(f"{table.name}: every feature's geometry is missing or broken; export it again")
     raise InputError(f"{table.name} has no lines or points; polygons are not read, so give their centroids")
 
 

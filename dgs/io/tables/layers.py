@@ -23,6 +23,7 @@ from dgs.io.tables.arrow import from_arrow
 from dgs.io.tables.table import Table, listed
 
 _SHAPEFILE = b"\0\0\x27\x0a"
+_LINKED_CRS = rb'(?i)"crs"\s*:\s*\{[^}]*"(href|url)"\s*:'
 _BYTES_PER_BYTE = 8  # of a file, once its features are objects
 _BYTES_PER_FEATURE = 600
 
@@ -91,6 +92,8 @@ def _path_for_gdal(stack: ExitStack, location: Location, format: str, memory_lim
         if location.fs.type_name != "local":
             raise InputError(f"{location.name} is a zipped Shapefile on another machine; download or unpack it")
         return location.path
+    if format == "GeoJSON" and re.search(_LINKED_CRS, text.read_head(location)):  # GDAL would fetch it
+        raise InputError(f"{location.name} links to its coordinate system; remove its member `crs`, and give --crs")
     if format == "Shapefile":
         declared = 2 * int.from_bytes(text.read_head(location)[24:28], "big")
         if location.info().size < declared:
