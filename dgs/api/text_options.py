@@ -6,8 +6,8 @@ from dgs.parallel.launch import parse_size
 
 
 def memory_limit(options: Options) -> int | None:
-    """Of this process, which reads the text files. With `workers`, the option is for each of them."""
-    return None if options.memory_limit is None or options.workers else parse_size(options.memory_limit)
+    """Of this process, which reads the text files. With `workers`, it is what they may hold between them."""
+    return None if options.memory_limit is None else parse_size(options.memory_limit) * (options.workers or 1)
 
 
 def readings_options(options: Options) -> TextOptions:

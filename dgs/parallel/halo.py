@@ -63,6 +63,26 @@ class Halo:
         return self._comm.neighbour_exchange({rank: values[rows] for rank, rows in self._sends.items()}, self._sources)
 
 
+class CompactColumns:
+    """Columns numbered anew, so that a scratch vector over them is of the rank's size and not of the graph's.
+
+    Those in the rank's `own` range come first, in order. Nothing is sent.
+    """
+
+    def __init__(self, columns: np.ndarray, own: range, total: int) -> None:
+        self.local, self.size, self._originals = columns, total, None
+        if len(own) < total:
+            remote = np.nonzero((columns < own.start) | (columns >= own.stop))
+            others, slots = np.unique(columns[remote], return_inverse=True)
+            self.local = columns - own.start
+            self.local[remote] = len(own) + slots
+            self._originals = np.concatenate([np.arange(own.start, own.stop, dtype=columns.dtype), others])
+            self.size = len(self._originals)
+
+    def original(self, local: np.ndarray) -> np.ndarray:
+        return local if self._originals is None else self._originals[local]
+
+
 def shuffle(comm: Communicator, row_offsets: np.ndarray, rows: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
     """Collective: send each (row, *values) to the row's owner. Rows come back counted from the rank's first."""
     if comm.size == 1:

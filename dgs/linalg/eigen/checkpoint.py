@@ -72,7 +72,7 @@ class Checkpoints:
         small = {"values": space.values, "locked": space.locked, "rotation": space.accumulated_rotation, **state}
         if comm.apply_on_root(written, lambda all_written: _commit(store, phase, name, small, all(all_written))):
             self._stored_step[phase] = step
-            comm.progress("basis: stored the vectors so far")
+            comm.progress(f"basis: stored the vectors so far, in {time.monotonic() - started:.2f} s")
         self._last_time = time.monotonic()
         self._seconds_per_byte = (self._last_time - started) / size
 

@@ -37,7 +37,7 @@ class CoarsestLevel:
         Pairs within the block mostly lie in the span of X. They keep a small gain, since a mode may be missing there.
         """
         comm = self.pencil.comm
-        gathered = comm.alltoall([rhs[: len(self.pencil.mass)].copy()] + [None] * (comm.size - 1))
+        gathered = comm.gather(rhs[: len(self.pencil.mass)])
         if comm.rank:
             return self._scatter(None, target)
         full, first_outside = np.concatenate(gathered, dtype=self._vectors.dtype), self.values[self._block_size]
@@ -52,6 +52,5 @@ class CoarsestLevel:
         self._scatter(np.sum(comm.map(partial_sum, groups), axis=0), target)
 
     def _scatter(self, full: np.ndarray | None, target: np.ndarray) -> None:
-        comm = self.pencil.comm
-        local = comm.alltoall([None] * comm.size if full is None else np.split(full, self._row_offsets))[0]
+        local = self.pencil.comm.scatter(None if full is None else np.split(full, self._row_offsets))
         target[: len(local)] = local

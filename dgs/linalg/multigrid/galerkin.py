@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from dgs.core.compile import kernel
 from dgs.linalg.multigrid.interpolation import interpolation, split
 from dgs.linalg.pencil import Pencil, join
-from dgs.parallel.halo import Halo, shuffle, stack_rows
+from dgs.parallel.halo import CompactColumns, Halo, shuffle, stack_rows
 from dgs.parallel.partition import RowPartition
 
 _MIN_BLOCK_ROWS = 1024
@@ -78,7 +78,8 @@ def _galerkin(
 ) -> Pencil:
     comm = fine.comm
     indptr, columns, weights = fine.local
-    stencils = (interpolation.indptr, interpolation.indices, interpolation.data)
+    targets = CompactColumns(interpolation.indices, partition.rows_of(comm), partition.rows)
+    stencils = (interpolation.indptr, targets.local, interpolation.data)
     entries, diagonal = weights, fine.diagonal
     if not lumped_mass:  # A and M have one pattern, so they travel as the real and imaginary parts of one matrix
         entries, diagonal = weights.astype(complex), fine.diagonal - 1j * fine.mass
@@ -87,15 +88,16 @@ def _galerkin(
         diagonal.imag += csr_array((fine.mass_offdiagonal, columns, indptr), (fine.halo.owned, fine.halo.size)).sum(
             axis=1
         )
-    parts = fine.each_block(_product, indptr, columns, entries, diagonal, *stencils, partition.rows, -1)
+    parts = fine.each_block(_product, indptr, columns, entries, diagonal, *stencils, targets.size, -1)
     halo = Halo(comm, fine.partition.row_offsets(comm.size), restriction.indices)
-    product = halo.extend_rows(stack_rows([_matrix(part, partition.rows) for part in parts], partition.rows))
-    del parts
+    product = halo.extend_rows(stack_rows([_matrix(part, targets, partition) for part in parts], partition.rows))
+    del parts, stencils
+    targets = CompactColumns(product.indices, partition.rows_of(comm), partition.rows)
 
     def coarse_rows(span: tuple[int, int]) -> csr_array:
         left = (restriction.indptr, halo.columns, restriction.data, np.empty(0))
-        right = (product.indptr, product.indices, product.data)
-        return _matrix(_product(*span, *left, *right, partition.rows, partition.rows_of(comm).start), partition.rows)
+        right = (product.indptr, targets.local, product.data)
+        return _matrix(_product(*span, *left, *right, targets.size, 0), targets, partition)
 
     local = csr_array((restriction.data, halo.columns, restriction.indptr), (restriction.shape[0], halo.size))
     rows = comm.map(coarse_rows, partition.spans_of(comm))
@@ -106,8 +108,9 @@ def _galerkin(
     return coarse
 
 
-def _matrix(arrays: tuple[np.ndarray, np.ndarray, np.ndarray], columns: int) -> csr_array:
-    return csr_array(arrays, (len(arrays[2]) - 1, columns))
+def _matrix(arrays: tuple[np.ndarray, ...], columns: CompactColumns, partition: RowPartition) -> csr_array:
+    data, indices, indptr = arrays
+    return csr_array((data, columns.original(indices), indptr), (len(indptr) - 1, partition.rows))
 
 
 @kernel

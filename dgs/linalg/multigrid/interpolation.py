@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from dgs.core.compile import kernel
 from dgs.linalg.multigrid.forced_points import forced_c_points, jittered
 from dgs.linalg.pencil import Pencil, join
+from dgs.parallel.halo import CompactColumns
 
 _STRONG = 0.25  # an F-point's weights to C-points add up to more than this fraction of its largest weight
 _STENCIL = 4  # coarse nodes that one node is interpolated from, at most
@@ -43,15 +44,17 @@ def interpolation(fine: Pencil, is_c_point: np.ndarray, numbers: range, size: in
     Every sweep sets a node to the weighted mean of its neighbours' stencils. The first gives direct interpolation;
     the second reaches across strong connections between two F-points, which direct interpolation gets wrong.
     """
-    targets, stencils = np.zeros((fine.halo.size, _STENCIL), np.int32), np.zeros((fine.halo.size, _STENCIL))
+    stencils = np.zeros((fine.halo.size, _STENCIL))
+    targets = np.full(stencils.shape, numbers.start, np.int32)
     targets[np.flatnonzero(is_c_point), 0], stencils[np.flatnonzero(is_c_point), 0] = numbers, 1
     for sweep in range(_SWEEPS + 1):
         fine.halo.update_ghosts(targets)
         fine.halo.update_ghosts(stencils)
         if sweep < _SWEEPS:
-            fine.each_block(
-                _jacobi_sweep, *fine.local, is_c_point, size, targets.copy(), stencils.copy(), targets, stencils
-            )
+            old = CompactColumns(targets, numbers, size)
+            new = old.local.copy()
+            fine.each_block(_jacobi_sweep, *fine.local, is_c_point, old.size, old.local, stencils.copy(), new, stencils)
+            targets = old.original(new)
     used = stencils > 0
     indptr = np.cumulative_sum(np.count_nonzero(used, axis=1), dtype=np.int32, include_initial=True)
     return csr_array((stencils[used], targets[used], indptr), (fine.halo.size, size))
