@@ -33,7 +33,7 @@ from scale import measure, roads
 import dgs
 from dgs.store import checkpoint
 
-WARM_UP_NODES = 30_000
+WARM_UP_NODES = 60_000  # large enough for the kernels in single precision
 MOST_KILLS = 20
 
 

@@ -1,6 +1,8 @@
 """The entry point: progress and warnings on stderr, failures as one message and an exit status."""
 
+import atexit
 import contextlib
+import gc
 import logging
 import os
 import pkgutil
@@ -22,6 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             handler, values, quiet = parse(sys.argv[1:] if arguments is None else arguments)
             if arguments is None:
                 _keep_pandas_out()
+                atexit.register(gc.freeze)  # a last collection would take half a second, to free what exit frees
             with _progress(quiet):
                 text = pkgutil.resolve_name(handler)(**values)
         try:

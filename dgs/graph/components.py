@@ -1,12 +1,11 @@
-"""Connected components of a graph in row blocks: SciPy's on each rank, joined by minimum-label propagation."""
+"""Connected components of a graph in row blocks: union-find on each rank, joined by minimum-label propagation."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
+from dgs.core.compile import kernel
 from dgs.graph.ids import number_ids
 from dgs.parallel.blocks import Block
 from dgs.parallel.communicator import Communicator
@@ -25,7 +24,7 @@ def label_components(comm: Communicator, partition: RowPartition, blocks: list[B
     """Collective: fill in `Block.components`."""
     adjacency = stack_rows([block.adjacency for block in blocks], partition.rows)
     halo = Halo(comm, partition.row_offsets(comm.size), adjacency.indices)
-    labels = _local_components(adjacency, halo)
+    labels = _local_components(adjacency.indptr, halo.columns)
     sizes = np.bincount(labels)
     lowest = np.full(len(sizes), partition.rows)
     np.minimum.at(lowest, labels, np.concatenate([np.empty(0, int), *(block.sorted_index for block in blocks)]))
@@ -41,15 +40,25 @@ def label_components(comm: Communicator, partition: RowPartition, blocks: list[B
     return Components(int(numbering.row_offsets[-1]), -number, size)
 
 
-def _local_components(adjacency: csr_array, halo: Halo) -> np.ndarray:
+@kernel
+def _local_components(indptr: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Labels, without gaps, of the components that the rank's rows form among themselves."""
-    indptr = np.pad(adjacency.indptr, (0, len(halo.ghosts)), mode="edge")
-    local = csr_array((adjacency.data, halo.columns, indptr), (halo.size, halo.size))
-    # Ghosts have no arcs of their own, so each is a strong component by itself and joins nothing.
-    count, labels = connected_components(local, connection="strong")
-    used = np.zeros(count, bool)
-    used[labels[: halo.owned]] = True
-    return (np.cumsum(used) - 1)[labels[: halo.owned]]
+    parents = np.arange(len(indptr) - 1)  # never above the row itself
+    for row in range(len(parents)):
+        root = row
+        for entry in range(indptr[row], indptr[row + 1]):
+            other = int(columns[entry])
+            if other < row:  # each edge once, and none to a ghost
+                while parents[other] != other:
+                    parents[other] = parents[parents[other]]
+                    other = parents[other]
+                parents[max(root, other)] = min(root, other)
+                root = min(root, other)
+    labels, count = np.empty_like(parents), 0
+    for row, parent in enumerate(parents):
+        labels[row] = count if parent == row else labels[parent]
+        count += parent == row
+    return labels
 
 
 def _propagate_lowest(

@@ -23,7 +23,13 @@ import psutil
 _SCHEDULER_FILE = "scheduler.json"
 _OVER_LIMIT_FILE = "over-limit"
 _ONE_BLAS_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-_WORKER_MODULES = ["dgs.parallel.peer", "scipy.linalg", "scipy.sparse.csgraph", "pyarrow.parquet", "numba"]
+_WORKER_MODULES = [
+    "dgs.parallel.peer",
+    "dgs.graph.load",
+    "dgs.linalg.eigen.multilevel",
+    "dgs.pipeline.runs",
+    "dgs.parallel.fork_server",
+]
 _MAX_SOCKET_FOLDER = 70  # bytes, so that the fork server's socket fits the 108 of a Unix address
 _SETTINGS = {
     # Dask's samplers would keep taking the GIL from the thread that computes.
