@@ -209,7 +209,8 @@ def _write_geopackage(output: Output, noun: str, tables: Iterator[pa.Table], geo
                         geometry_type=types[0] if len(types) == 1 else "Unknown",
                         crs=crs,
                         append=table is not first,
-                        dataset_metadata={"dgs": noun, _COLUMNS: str(first.num_columns)},
+                        # On the dataset, these would make GDAL leave an .aux.xml file whenever it is opened.
+                        layer_metadata={"dgs": noun, _COLUMNS: str(first.num_columns)},
                     )
             except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
                 raise RunError(f"GDAL could not write {output.target.name}: {error}") from error
@@ -231,7 +232,7 @@ def _geopackage_marks(source: Location) -> dict[str, str]:
     pyogrio = _pyogrio()
     with contextlib.suppress(pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
         if files.is_local(source) and files.is_file(source):
-            return pyogrio.read_info(source.path, layer=0)["dataset_metadata"] or {}
+            return pyogrio.read_info(source.path, layer=0)["layer_metadata"] or {}
     return {}
 
 

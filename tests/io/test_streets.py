@@ -29,3 +29,4 @@ def test_from_a_street_file_to_a_map(tmp_path, monkeypatch):
     truth = 900 * np.exp(-((i - 5.5) ** 2 + (j - 5) ** 2) / 40)
     assert np.sqrt(np.mean((traffic["vehicles"] - truth) ** 2)) < truth.std() / 2
     assert "vehicles" in Path("map.html").read_text()
+    assert not list(tmp_path.glob("*.aux.xml"))
