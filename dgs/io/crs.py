@@ -44,7 +44,8 @@ def with_crs(source: EdgeSource, crs: Any) -> EdgeSource:
         check_degrees(np.column_stack([nodes["x"], nodes["y"]]), crs, source.name)
     elif source.links is None or source.links.wkb is None:
         raise InputError(f"{source.name} has no coordinates for --crs; give them with --nodes")
-    understood = {"coordinates": "geographic" if crs.is_geographic else "plane", "coordinate system": crs.name}
+    name = crs.srs[:100] if crs.name == "unknown" else crs.name
+    understood = {"coordinates": "geographic" if crs.is_geographic else "plane", "coordinate system": name}
     nodes = with_metadata(nodes, crs=crs.to_json_dict())
     return replace(source, nodes=nodes, understood=source.understood | understood)
 

@@ -31,6 +31,8 @@ def with_link_ids(opened: TableSource, links: pa.Table) -> TableSource:
     elif key is None and ends:
         rows = _rows_by_ends(table, ends, links)
     else:
+        if key is None and "id" in links.column_names and not links["id"].equals(links["node"]):
+            warn(f"{table.name}: {named!r} is read as the run's ids; if it holds the links' attribute `id`, name it so")
         return _keyed(table, table.data[key or named], [key or named, *ends], opened.format)
     if (unknown := rows < 0).any():
         columns, first = [key] if key else ends, int(unknown.argmax())

@@ -97,6 +97,8 @@ def test_water_networks_have_predictors(save):
         "elevation": [10, 30],
         "demand": [3, 0],
     }
+    with pytest.warns(UserWarning, match="'pipe' is read as the run's ids"):
+        read_signals(save("pipe,flow\n0,1\n", "flows.csv"), pa.int64(), nodes=lines(path).nodes)
     (pipe,) = lines(path, id_column="id").nodes.to_pylist()
     assert [pipe[key] for key in ("node", "length", "diameter", "roughness", "elevation")] == ["P", 90, 12, 130, 20]
     assert (pipe["x"], pipe["y"], pipe["geometry"]) == (2, 0, struct.pack("<BII6d", 1, 2, 3, 0, 0, 3, 0, 3, 1))
