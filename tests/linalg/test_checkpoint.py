@@ -48,6 +48,7 @@ class MemoryStore:
 def at_every_step(monkeypatch):
     monkeypatch.setattr(checkpoint, "_INTERVAL", (0, 0))
     monkeypatch.setattr(checkpoint, "_INTERVAL_AFTER_INTERRUPTION", (0, 0))
+    monkeypatch.setattr(checkpoint, "_WORTH_CACHING", np.inf)
     monkeypatch.setattr(MemoryStore, "files", {})
     monkeypatch.setattr(MemoryStore, "snapshots", [])
 
@@ -93,6 +94,15 @@ def test_a_checkpoint_resumes_on_other_workers_to_the_same_bits(ritz_steps, weig
 def test_so_does_one_of_a_solve_in_panels(ritz_steps, monkeypatch):
     monkeypatch.setattr(memory, "_PANELS_ABOVE", 0)
     test_a_checkpoint_resumes_on_other_workers_to_the_same_bits(ritz_steps, gallery.road_like(5000), {"tol": 1e-6})
+
+
+def test_a_slow_coarsest_level_is_decomposed_only_once(monkeypatch):
+    monkeypatch.setattr(checkpoint, "_WORTH_CACHING", 0)
+    weights = gallery.road_like(6000)
+    vectors = solve(weights, 6, store=MemoryStore())[1]
+    MemoryStore.files = dict(MemoryStore.snapshots[0])
+    monkeypatch.setattr("dgs.linalg.eigen.coarsest.CoarsestLevel._decompose", lambda *_: 1 / 0)
+    assert np.array_equal(solve(weights, 6, SimulatedGroup(3), store=MemoryStore())[1], vectors)
 
 
 def lose_a_worker_after_each_checkpoint(monkeypatch, damage=None, most=1000):

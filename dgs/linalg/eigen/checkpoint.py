@@ -1,12 +1,12 @@
 """Checkpoints of an iterative eigensolver, from which it resumes to the same bits on any number of workers.
 
 A checkpoint is a file for each block's rows of X, and then one for the small state, which marks it as complete. The
-set-up (elimination and multigrid levels) is not stored, but computed again.
+set-up (elimination and multigrid levels) is computed again, but for the coarsest level's dense eigendecomposition.
 """
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # The least time between checkpoints: in seconds, and as a multiple of the time that writing one takes.
 _INTERVAL, _INTERVAL_AFTER_INTERRUPTION = (5.0, 20), (0.5, 3)
 _ASSUMED_SECONDS_PER_BYTE = 1e-9  # until one has been written
+_WORTH_CACHING = 0.5  # seconds
 _STATE = "state"
 
 Vectors = Mapping[str, tuple[Pencil, np.ndarray]]  # arrays with a row for each node of their pencil
@@ -57,6 +58,16 @@ class Checkpoints:
         self._comm, self._store = comm, store
         self._last_time, self._seconds_per_byte = time.monotonic(), _ASSUMED_SECONDS_PER_BYTE
         self._stored_step: dict[str, int] = defaultdict(int)
+
+    def cached(self, name: str, compute: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+        """Small arrays of one rank, stored if they were slow to compute. Not a collective."""
+        if self._store is None:
+            return compute()
+        if (arrays := self._store.read(name)) is None:
+            started, arrays = time.monotonic(), compute()
+            if time.monotonic() - started >= _WORTH_CACHING:
+                self._store.write(name, arrays)
+        return arrays
 
     def offer(self, phase: str, step: int, space: "Subspace", state: Mapping[str, Any], others: Vectors) -> None:
         """Store X, `state` and `others`, if it is time to. A checkpoint that cannot be written is left out."""

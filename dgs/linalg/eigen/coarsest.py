@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dgs.linalg.eigen.checkpoint import Checkpoints
 from dgs.linalg.eigen.dense import SmallPencil
 from dgs.linalg.pencil import Pencil
 
@@ -14,18 +15,27 @@ _STEEPNESS_WITHIN = 10
 class CoarsestLevel:
     """Its lowest `block_size` modes start the iteration, and the others give corrections. Methods are collectives."""
 
-    def __init__(self, pencil: Pencil, block_size: int) -> None:
+    def __init__(self, pencil: Pencil, block_size: int, checkpoints: Checkpoints, name: str) -> None:
+        """`name` tells this level from others among the `checkpoints`."""
+
+        def on_root(gathered: list[SmallPencil]) -> np.ndarray:
+            pairs = checkpoints.cached(name, lambda: self._decompose(gathered))
+            self._vectors = pairs["vectors"]
+            return pairs["values"]
+
         self.pencil, self._block_size = pencil, block_size
         self._row_offsets = pencil.partition.row_offsets(pencil.comm.size)[1:-1]
-        self.values = pencil.comm.apply_on_root(SmallPencil.local_rows(pencil), self._decompose)
+        self.values = pencil.comm.apply_on_root(SmallPencil.local_rows(pencil), on_root)
 
-    def _decompose(self, gathered: list[SmallPencil]) -> np.ndarray:
+    def _decompose(self, gathered: list[SmallPencil]) -> dict[str, np.ndarray]:
         small = SmallPencil.joined(gathered)
         degree_over_mass = np.sort(small.diagonal / small.mass)
         single = degree_over_mass[-1] < _SINGLE_PRECISION_SPREAD * degree_over_mass[self._block_size // 2]
         values, vectors = small.lowest_pairs(len(degree_over_mass), np.float32 if single else np.float64)
-        self._vectors = np.ascontiguousarray(vectors.T / np.sqrt(small.mass), vectors.dtype)
-        return np.maximum(values, np.finfo(values.dtype).eps * values[-1])
+        return {
+            "values": np.maximum(values, np.finfo(values.dtype).eps * values[-1]),
+            "vectors": np.ascontiguousarray(vectors.T / np.sqrt(small.mass), vectors.dtype),
+        }
 
     def modes(self, first: int, target: np.ndarray) -> None:
         """Fill `target` with the eigenvectors from number `first` on."""

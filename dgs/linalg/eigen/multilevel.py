@@ -65,7 +65,7 @@ def _solve(
 ) -> tuple[Subspace, SolverResult]:
     top, columns = substitution.reduced if substitution else pencil, block_size(criterion.k)
     steps = _hierarchy(top, *sizes)
-    coarsest = CoarsestLevel(steps[-1].coarse if steps else top, columns)
+    coarsest = CoarsestLevel(steps[-1].coarse if steps else top, columns, checkpoints, f"coarsest-{top.partition.rows}")
     dtype = working_precision(pencil, top, coarsest.values[criterion.k - 1])
     cycle = ShiftedCycle(top, steps, coarsest, panel_width(pencil.partition.rows, columns), dtype)
     del steps
