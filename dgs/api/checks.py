@@ -58,6 +58,14 @@ def sizes(value: Any) -> list[int]:
         raise ValueError("a list of whole numbers such as 10,20,40") from None
 
 
+def names(value: Any) -> list[str]:
+    """From "a,b" or a list. An empty one means none."""
+    items = value.split(",") if isinstance(value, str) else value if hasattr(value, "__len__") else [value]
+    if getattr(value, "ndim", 1) != 1 or isinstance(value, Mapping) or not all(isinstance(each, str) for each in items):
+        raise ValueError("names of columns of the node table, such as lanes,kind")
+    return list(dict.fromkeys(item.strip() for item in items if item.strip()))
+
+
 def support(value: Any) -> str | list[int]:
     """The word "magnitude", or distinct frequencies from "0,3,10-12" or a list of numbers."""
     if isinstance(value, str) and value.lower() == "magnitude":

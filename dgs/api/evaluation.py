@@ -6,6 +6,7 @@ import pyarrow as pa
 
 from dgs.api import inputs
 from dgs.api.options import WHERE, Options, with_options
+from dgs.api.predictors import takes_logarithms
 from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError
 from dgs.pipeline import evaluate as pipeline
@@ -47,7 +48,8 @@ def evaluate(graph: Any, history: Any = None, **keywords: Any) -> pa.Table:
         table = inputs.history(options, source, "signal" if history is None else "history")
         assert table is not None
         ms, ks = tuple(options.m or ()), tuple(options.k or ())
-        constraints = inputs.constraints(options, source)
-        settings = EvaluationSettings(table, ms, ks, selection, constraints, options.train_share, choice.gmrf)
+        constraints = inputs.constraints(options, source, choice)
+        log = takes_logarithms(options, source, choice)
+        settings = EvaluationSettings(table, ms, ks, selection, constraints, options.train_share, choice.gmrf, log)
         stages = pipeline.evaluate_signal if history is None else pipeline.evaluate_history
         return pa.Table.from_pylist(job.run(stages, source, settings))

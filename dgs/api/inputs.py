@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from dgs.api.model_choice import ModelChoice, choose_model
 from dgs.api.options import BASIS, CONSTRAINTS, GRAPH, METHOD, MODEL, SIGNALS, TEXT, Option, Options, Repeated, flag
+from dgs.api.predictors import predictors_of, remembered
 from dgs.api.results import Run, open_run
 from dgs.api.text_options import memory_limit
 from dgs.api.unused import warn_of_unused_reading
@@ -106,7 +107,8 @@ def sample_settings(
         k = k or len(model.settings.prior)
         checked_prior(model.settings.prior, k)
     metadata = options.recorded("target_error", "failures", METHOD, "seed") | {"model_reason": choice.reason}
-    workload, limits = Workload(k, selection.m, past, choice.gmrf), constraints(options, source)
+    metadata |= remembered(options, source, choice)
+    workload, limits = Workload(k, selection.m, past, choice.gmrf), constraints(options, source, choice)
     return SampleSettings(workload, model, selection, limits, options.recorded(CONSTRAINTS), metadata)
 
 
@@ -129,7 +131,7 @@ def history(options: Options, source: Source, name: str = "history") -> History 
     return History(signals, signals.ids())
 
 
-def constraints(options: Options, source: Source) -> Constraints:
+def constraints(options: Options, source: Source, choice: ModelChoice) -> Constraints:
     if options.spacing > 1 and isinstance(source, RunSource) and not source.record.graph.has_edges:
         raise InputError("--spacing counts hops, but a basis from an array has no edges.")
     return Constraints(
@@ -141,6 +143,7 @@ def constraints(options: Options, source: Source) -> Constraints:
         quotas=options.quota or {},
         spacing=options.spacing,
         importance=_per_node(options, "importance", source),
+        predictors=predictors_of(options, source, choice),
     )
 
 

@@ -21,6 +21,13 @@ class ModelChoice(NamedTuple):
 def choose_model(options: Options, run: Record | None) -> ModelChoice:
     """`run` is what the call starts from, unless that is a graph."""
     spectral = _spectral_flags(options)
+    if options.predictors:
+        if spectral or options.model == "spectral":
+            other = spectral[0] if spectral else "--model spectral"
+            raise InputError(f"--predictors needs the gmrf model, and {other} the spectral one. Leave out one of them.")
+        if run is not None and not run.graph.has_edges:
+            raise InputError("--predictors needs the graph's edges, and a basis from an array has none.")
+        return ModelChoice("gmrf", "since --predictors is given")
     if options.model == "gmrf":
         if spectral:
             raise InputError(f"{spectral[0]} is for the spectral model. Leave it out, or leave out --model gmrf.")

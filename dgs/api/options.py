@@ -148,6 +148,15 @@ MODEL = (
     Option("noise_variance", "V", "of a reading (default: 0.01, or learned from the history)", checks.number),
     Option("noise", "FILE", "table of each node's noise variance", checks.not_a_number("--noise-variance")),
 )
+_TREND = (
+    Option(
+        "predictors",
+        "A,B",
+        "columns of the node table that help to predict the signal; A:category or A:number says which a column holds",
+        checks.names,
+    ),
+    Option("transform", "NAME", "log, for signals that cannot be negative; or none", checks.one_of("log", "none")),
+)
 CONSTRAINTS = (
     Option("require", "IDS", "nodes that must be picked, as a,b,c or @FILE; they count toward M", repeats=True),
     Option("forbid", "IDS", "nodes that must not be picked, as a,b,c or @FILE", repeats=True),
@@ -201,7 +210,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         ),
         "output": (_RUN, _FORCE, _DRY_RUN),
         "basis": (_K, *BASIS),
-        "model": (_MODEL, *MODEL),
+        "model": (_MODEL, *MODEL, *_TREND),
         "constraints": CONSTRAINTS,
         "graph": GRAPH,
         _GUESSED: TEXT + SIGNALS,
@@ -212,6 +221,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             Option("signal", "FILE", "signals that are known in full: rebuild them from the picks, and compare"),
             _HISTORY,
             _MODEL,
+            *_TREND,
             Option("m", "M,M,...", "numbers of nodes to try (default: chosen from the graph)", checks.sizes),
             Option(
                 "k", "K,K,...", "numbers of basis vectors to try (default: chosen from the largest M)", checks.sizes
@@ -251,6 +261,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         ),
         "estimator": (
             _MODEL,
+            *_TREND,
             Option(
                 "estimator",
                 "NAME",
@@ -304,6 +315,7 @@ _TYPES = {
     **dict.fromkeys(("K", "M", "S", "H", "N", "COUNT"), "int"),
     **dict.fromkeys(("R", "T", "E", "C", "V", "B", "F", "Q"), "float"),
     **dict.fromkeys(("M,M,...", "K,K,..."), "list of int"),
+    "A,B": "list of str, or str",
     "WHICH": "list of int or str",
     "FILE": "path, or its contents if it is an input",
     "RUN": "path",

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 from collections.abc import Iterator
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ import pyarrow as pa
 from dgs.api import inputs
 from dgs.api.model_choice import ModelChoice
 from dgs.api.options import TEXT, WHERE, Options, with_options
+from dgs.api.predictors import predictors_of, takes_logarithms
 from dgs.api.results import ResultHandle, Run, Selection, open_selection
 from dgs.api.text_options import memory_limit, readings_options
 from dgs.api.unused import is_text, warn_of_unused
 from dgs.core.errors import InputError, warn
 from dgs.estimation.held import HeldEstimator
 from dgs.estimation.least_squares import LeastSquares
+from dgs.estimation.transform import LogEstimator, log_interval
 from dgs.io.paths import is_path, resolve
 from dgs.io.signals import read_signals
 from dgs.io.tables.rasters import fits_grid
@@ -84,7 +87,8 @@ class Reconstruction(ResultHandle):
     @property
     def parameters(self) -> list[dict[str, Any]]:
         """What the gmrf model fitted to each signal: `a`, `noise_variance`, `mean` and `scale`. Otherwise empty."""
-        return [dict(each) for each in self._estimator.parameters] if isinstance(self._estimator, HeldEstimator) else []
+        fitted = self._estimator.logarithms if isinstance(self._estimator, LogEstimator) else self._estimator
+        return [dict(each) for each in fitted.parameters] if isinstance(fitted, HeldEstimator) else []
 
     @property
     def amplification(self) -> np.ndarray | None:
@@ -105,6 +109,21 @@ class Reconstruction(ResultHandle):
     def std(self) -> np.ndarray:
         """Standard deviations, in the shape of `values`."""
         return self._deviations[1][:, 0] if self._single else self._deviations[1]
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper ends, each in the shape of `values`. Under `transform="log"` neither is negative.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that a node's interval holds its true value.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level must be a number between 0 and 1, such as 0.95, not {level}.")
+        reach = NormalDist().inv_cdf((1 + level) / 2) * self.std
+        if isinstance(self._estimator, LogEstimator):
+            return log_interval(self.values, reach, self._estimator.offsets)
+        return self.values - reach, self.values + reach
 
     def to_arrow(self, *, std: bool = False) -> pa.Table:
         """`node`, and a column for each signal: its estimates or, with `std`, their standard deviations."""
@@ -250,7 +269,10 @@ def _estimator(options: Options, source: Source, choice: ModelChoice, picks: pa.
             warn(f"--estimator {name} uses the run's basis of only {run.k} vectors. For more, sample with -k.")
     kept = run is not None and not choice.gmrf and (name != "lmmse" or not run.has_gmrf)
     model = None if kept else inputs.new_model(options, source, choice)
-    return EstimatorSettings(choice.gmrf, model, name, options.drop_outliers, options.noise_variance, covariance)
+    trend = predictors_of(options, source, choice), takes_logarithms(options, source, choice)
+    return EstimatorSettings(
+        choice.gmrf, model, name, options.drop_outliers, options.noise_variance, covariance, *trend
+    )
 
 
 def _read(readings: Any, source: Source, picks: pa.Array | None, options: Options) -> tuple[ReadingsTable, bool]:

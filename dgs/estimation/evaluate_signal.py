@@ -12,6 +12,7 @@ from dgs.core.errors import InputError, recorded_warnings
 from dgs.core.progress import progress
 from dgs.core.seeds import generator
 from dgs.estimation.evaluate import keep_basis, restore_basis
+from dgs.estimation.transform import fit_logarithms
 from dgs.graph.lookup import ids_of, local_indices, rows_of
 from dgs.models.protocol import Estimator, Readings
 from dgs.models.spectral.build import build_model
@@ -36,7 +37,8 @@ class _Truth(NamedTuple):
 class KnownSignal:
     """Signals that the blocks hold. A node without any value can be neither read nor compared."""
 
-    def __init__(self, blocks: Blocks, signal: History, ms: list[int]) -> None:
+    def __init__(self, blocks: Blocks, signal: History, ms: list[int], log: bool = False) -> None:
+        self._log = log
         progress(f"reading {len(signal.names):,} signal{'s' * (len(signal.names) != 1)}")
         blocks.workers.run(_load, signal)
         self.blocks, self.names, self._counts = blocks, list(signal.names), blocks.map(_count_known)
@@ -76,9 +78,13 @@ class KnownSignal:
         if not read.any():
             raise InputError("`signal` has no value at any of the picks. Raise `m`, or change `require`.")
         with recorded_warnings(silent=True):  # of outliers and standard deviations, which play no part here
-            estimator = fit(
-                self.blocks, Readings(rows[read], ids_of(self.blocks, rows[read]), values[read], self.names)
-            )
+            ids = ids_of(self.blocks, rows[read])
+
+            def fit_values(ids: pa.Array, values: np.ndarray, names: list[str]) -> Estimator:
+                return fit(self.blocks, Readings(rows[read], ids, values, names))
+
+            given = ids, values[read], self.names
+            estimator = fit_logarithms(fit_values, *given) if self._log else fit_values(*given)
         squares, count = np.sum(self.blocks.map(_squared_errors, estimator, rows), axis=0)
         return float(squares / count) if count else math.nan
 
@@ -92,6 +98,7 @@ def evaluate_gmrf(
     blocks, constraints = signal.blocks, signal.without_gaps(constraints)
     check_constraints(blocks, replace(settings, m=ms[0]), constraints)
     model, table = GmrfModel.build(blocks, None, None, settings.seed).normalised(blocks), []
+    model = model.with_predictors(blocks, constraints.predictors)
     for m in reversed(ms):
         progress(f"evaluating m = {m}")
         if m == ms[-1] or constraints.quotas or constraints.budget is not None:

@@ -34,7 +34,7 @@ def evaluate_signal(context: Context, source: Source, settings: EvaluationSettin
     match_history(graph.blocks, settings.history, what, add_nodes=False)
     ms, ks = evaluation_sizes(source, graph, settings)
     planner.plan(graph.record, ks[-1]).enforce()
-    signal = KnownSignal(graph.blocks, settings.history.signals, ms)
+    signal = KnownSignal(graph.blocks, settings.history.signals, ms, settings.log)
     run = add_basis(context, source, graph, ks[-1])
     if settings.gmrf:
         return evaluate_gmrf(signal, ms, settings.selection, settings.constraints)

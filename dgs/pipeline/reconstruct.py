@@ -12,7 +12,9 @@ from dgs.core.progress import progress
 from dgs.estimation.held import hold
 from dgs.estimation.least_squares import fit_least_squares
 from dgs.estimation.readings import match_readings
+from dgs.estimation.transform import fit_logarithms
 from dgs.graph.lookup import ids_of
+from dgs.models.predictors import Predictors
 from dgs.models.protocol import Estimator
 from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import WorkerGroup
@@ -38,6 +40,8 @@ class EstimatorSettings:
     drop_outliers: bool
     noise_variance: float | None  # in place of the model's
     noise_covariance: tuple[pa.Array, np.ndarray] | None  # the picks' ids, and a matrix for them or for all nodes
+    predictors: Predictors | None = None
+    log: bool = False  # fit the logarithms of the readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +99,20 @@ def _with_model(context: Context, source: Source, readings: ReadingsTable, setti
 def fit_estimator(blocks: Blocks, record: Record, readings: ReadingsTable, settings: EstimatorSettings) -> Estimator:
     progress(f"reconstructing from readings at {readings.count:,} nodes")
     given = _all_ids(blocks, readings) if readings.ids is None else readings.ids, readings.values, readings.names
+    fit_values = functools.partial(_fit_values, blocks, record, settings)
+    return fit_logarithms(fit_values, *given) if settings.log else fit_values(*given)
+
+
+def _fit_values(
+    blocks: Blocks, record: Record, settings: EstimatorSettings, ids: pa.Array, values: np.ndarray, names: list[str]
+) -> Estimator:
+    given = ids, values, names
     if settings.gmrf:
         from dgs.models.gmrf.model import GmrfModel
 
         assert isinstance(record.model, GmrfModel)
-        matched = match_readings(blocks, *given)
-        return hold(blocks, record.model.fit(blocks, matched, drop_outliers=settings.drop_outliers))
+        matched, sparse = match_readings(blocks, *given), record.model.with_predictors(blocks, settings.predictors)
+        return hold(blocks, sparse.fit(blocks, matched, drop_outliers=settings.drop_outliers))
     model = record.spectral_model
     assert model is not None
     if settings.noise_variance is not None:

@@ -121,6 +121,7 @@ class EvaluationSettings:
     constraints: Constraints
     train_share: float
     gmrf: bool
+    log: bool = False  # fit the logarithms of the readings
 
     @property
     def workload(self) -> Workload:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
 from dgs.graph.lookup import BlockValues, by_block, ids_of, known_rows, numbers, split_by_block
+from dgs.models.predictors import Terms
 from dgs.parallel.blocks import Block, Blocks
 from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.limits import BudgetAndQuotas
@@ -33,6 +34,7 @@ class FeasibleSet:
     eligible: int  # how many nodes could be picked beside the required ones
     capacity: int  # no more picks than this can keep the budget and the quotas
     checkpoint: SelectionCheckpoint = field(default_factory=SelectionCheckpoint, kw_only=True)
+    terms: Terms = field(default=(), kw_only=True)  # of the predictors that the blocks hold
 
     @property
     def most_picks(self) -> int:
@@ -96,6 +98,8 @@ def resolve(blocks: Blocks, settings: SelectionSettings, constraints: Constraint
     eligible = int(available.sum()) - len(required)
     feasible = FeasibleSet(blocks, settings, constraints, required, limits, spacing, eligible, capacity)
     _check_size(feasible)
+    if constraints.predictors is not None:
+        feasible.terms = constraints.predictors.send(blocks)
     return feasible
 
 

@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.graph.lookup import NodeValues
+from dgs.models.predictors import Predictors
 
 # Each method is a function (problem, m) -> the rows of its picks, the required ones first.
 METHODS = {
@@ -36,6 +37,7 @@ class Constraints:
     quotas: dict[str, tuple[int, int | None]] = field(default_factory=dict)
     spacing: int = 1
     importance: NodeValues | None = None
+    predictors: Predictors | None = None  # whose classes the picks cover
 
     def __post_init__(self) -> None:
         if self.budget is not None and self.cost is None:

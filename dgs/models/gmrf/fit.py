@@ -14,7 +14,9 @@ from dgs.models.gmrf.interpolation import batches, interpolate
 from dgs.models.gmrf.outliers import find_outliers, standardised_errors
 from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import GraphSolver, solver_of
+from dgs.models.gmrf.trend import Factor, Trends, fit_trends, warn_of_unread_categories
 from dgs.models.gmrf.variances import LeaveOneOut, store_variances
+from dgs.models.predictors import Terms, predictors_at
 from dgs.models.protocol import Readings
 from dgs.parallel.blocks import Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
@@ -27,29 +29,48 @@ class _Fit:
     parameters: Parameters
     leave_one_out: LeaveOneOut
     errors: np.ndarray  # leave-one-out, standardised
+    readings: Readings  # less the trends
+    trends: Trends | None
+    factors: list[Factor]  # of the errors' variances, which `errors` are divided by
 
 
 def fit_readings(
-    blocks: Blocks, readings: Readings, noise: Noise, seed: int, drop_outliers: bool, given: Parameters | None = None
+    blocks: Blocks,
+    readings: Readings,
+    noise: Noise,
+    seed: int,
+    drop_outliers: bool,
+    given: Parameters | None = None,
+    terms: Terms = (),
 ) -> GmrfEstimator:
-    """The parameters are fitted unless they are `given`."""
+    """The parameters are fitted unless they are `given`. `terms` are those of the predictors that the blocks hold."""
     blocks.workers.run(_allocate, blocks.partition, len(readings.names))
-    fit = _solve(blocks, readings, noise, seed, given)
-    flagged, outliers = find_outliers(fit.signals, readings, fit.parameters, fit.errors, fit.leave_one_out)
+    fit = _solve(blocks, readings, noise, seed, given, terms)
+    flagged, outliers = find_outliers(fit.signals, fit.readings, fit.parameters, fit.errors, fit.leave_one_out)
+    if fit.trends:
+        outliers = fit.trends.restored(outliers)
+        warn_of_unread_categories(terms, predictors_at(blocks, readings.rows))
     warn_of_outliers(outliers, drop_outliers)
     if drop_outliers and outliers:
         readings = replace(readings, values=np.where(flagged, np.nan, readings.values))
-        fit = _solve(blocks, readings, noise, seed, given)
-    scales = calibrate(fit.signals, readings.values, noise, fit.parameters, fit.errors, fit.leave_one_out)
+        fit = _solve(blocks, readings, noise, seed, given, terms)
+    scales = calibrate(fit.signals, fit.readings.values, noise, fit.parameters, fit.errors, fit.leave_one_out)
+    if fit.trends:
+        fit.trends.add_to_means(fit.signals)
+        fit.trends.add_to_variances(fit.signals, fit.parameters, fit.factors)
+        if not noise.stated:  # without the rounding of the way there and back
+            blocks.workers.run(_keep_readings, blocks.partition, readings.rows, readings.values)
     warn_of_missing_results(readings.names, fit.signals.known.sum(axis=0), fit.signals.spread == 0)
     return GmrfEstimator(readings.names, outliers, _describe(fit, scales))
 
 
-def fit_means(blocks: Blocks, readings: Readings, noise: Noise) -> GmrfEstimator:
+def fit_means(blocks: Blocks, readings: Readings, noise: Noise, terms: Terms = ()) -> GmrfEstimator:
     """Without standard deviations and outliers, for half the work."""
     blocks.workers.run(_allocate, blocks.partition, len(readings.names))
-    signals = Signals.of(blocks, readings, noise.variance)
-    _store_means(signals, fit_parameters(signals))
+    signals, parameters, trends = _fit_model(blocks, readings, noise, None, terms)
+    _store_means(signals, parameters)
+    if trends:
+        trends.add_to_means(signals)
     blocks.workers.run(_keep_readings, blocks.partition, readings.rows, readings.values)
     return GmrfEstimator(readings.names, [], [])
 
@@ -61,13 +82,27 @@ def _allocate(comm: Communicator, partition: RowPartition, signals: int) -> None
         block.state.put(Fields(fields.mean[start:stop], fields.variance[start:stop]))
 
 
-def _solve(blocks: Blocks, readings: Readings, noise: Noise, seed: int, given: Parameters | None) -> _Fit:
+def _fit_model(
+    blocks: Blocks, readings: Readings, noise: Noise, given: Parameters | None, terms: Terms
+) -> tuple[Signals, Parameters, Trends | None]:
+    """With predictors, the signals are what the trends leave."""
     signals = Signals.of(blocks, readings, noise.variance)
-    parameters = given or fit_parameters(signals)
+    if not terms:
+        return signals, given or fit_parameters(signals), None
+    trends, parameters = fit_trends(signals, readings, terms, noise.stated, given)
+    return Signals.of(blocks, trends.residuals(), noise.variance), parameters, trends
+
+
+def _solve(blocks: Blocks, readings: Readings, noise: Noise, seed: int, given: Parameters | None, terms: Terms) -> _Fit:
+    signals, parameters, trends = _fit_model(blocks, readings, noise, given, terms)
     fitted = _store_means(signals, parameters)
     leave_one_out = store_variances(signals, parameters, seed)
     errors = standardised_errors(signals, np.arange(signals.count), parameters, fitted, leave_one_out)
-    return _Fit(signals, parameters, leave_one_out, errors)
+    if trends is None:
+        return _Fit(signals, parameters, leave_one_out, errors, readings, None, [])
+    factors = trends.variance_factors(signals, errors)
+    errors /= np.sqrt(np.column_stack([factor.at(trends.features) for factor in factors]))
+    return _Fit(signals, parameters, leave_one_out, errors, trends.residuals(), trends, factors)
 
 
 def _store_means(signals: Signals, parameters: Parameters) -> np.ndarray:

@@ -17,6 +17,7 @@ from dgs.models.gmrf.estimator import GmrfEstimator
 from dgs.models.gmrf.fit import fit_means, fit_readings
 from dgs.models.gmrf.sampling import affordable_draws
 from dgs.models.gmrf.solver import solver_of
+from dgs.models.predictors import Predictors, Terms
 from dgs.models.protocol import Readings
 from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
@@ -50,6 +51,7 @@ class GmrfModel:
     noise: Noise = Noise(_NOISE_VARIANCE, stated=False)
     seed: int = 0
     tau: float | None = None
+    terms: Terms = ()  # of the predictors that the blocks hold
 
     kind = KIND
     needs_edges = True
@@ -65,6 +67,10 @@ class GmrfModel:
             listed = by_block(blocks, noise.ids, numbers(noise, "`noise`", zero=False), "`noise`")
         blocks.map_each(_set_noise, listed, variance)
         return cls(Noise(variance, stated=noise_variance is not None or noise is not None), seed)
+
+    def with_predictors(self, blocks: Blocks, predictors: Predictors | None) -> "GmrfModel":
+        """For fits on these blocks."""
+        return self if predictors is None else replace(self, terms=predictors.send(blocks))
 
     def normalised(self, blocks: Blocks) -> "GmrfModel":
         if self.tau is not None:
@@ -89,10 +95,10 @@ class GmrfModel:
         return np.interp(np.log1p(sizes), np.log1p(solved), curve)
 
     def fit(self, blocks: Blocks, readings: Readings, *, drop_outliers: bool = False) -> GmrfEstimator:
-        return fit_readings(blocks, readings, self.noise, self.seed, drop_outliers)
+        return fit_readings(blocks, readings, self.noise, self.seed, drop_outliers, terms=self.terms)
 
     def fit_means(self, blocks: Blocks, readings: Readings) -> GmrfEstimator:
-        return fit_means(blocks, readings, self.noise)
+        return fit_means(blocks, readings, self.noise, self.terms)
 
     def to_json(self) -> dict[str, Any]:
         noise = {"noise": self.noise.variance, "noise_stated": self.noise.stated}

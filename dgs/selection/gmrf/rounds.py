@@ -9,6 +9,7 @@ from dgs.core.progress import progress_bar
 from dgs.models.gmrf.sampling import affordable_draws
 from dgs.selection.constraints import FeasibleSet
 from dgs.selection.gmrf.candidates import keep_spacing, propose
+from dgs.selection.gmrf.coverage import cover_predictors
 from dgs.selection.gmrf.greedy import pick, take_best
 from dgs.selection.gmrf.scores import census, estimate_mse, update_gains
 from dgs.selection.nodes import Nodes
@@ -64,7 +65,7 @@ def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
     solved, last_score = len(picks), 0.0
     if solved < len(feasible.required):
         return feasible.required[:goal]
-    picks = _fill_strata(feasible, picks, m, goal)
+    picks = _fill_strata(feasible, cover_predictors(feasible, picks, m, goal), m, goal)
     enough = goal if goal == m else (solved + goal + 1) // 2
     while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
         new = pick(candidates, picks, solved, last_score, feasible.limits, m, goal)

@@ -1,0 +1,171 @@
+"""Columns of the node table as features of a trend: an indicator for each category, a linear spline of a number.
+
+Reference: Hastie, Tibshirani and Friedman, The Elements of Statistical Learning (2009), section 5.2.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from dgs.core.errors import InputError, warn
+from dgs.graph.lookup import BlockValues, rows_of, split_by_block
+from dgs.parallel.blocks import Block, Blocks
+
+_MOST_CODES = 12  # whole numbers with no more distinct values than this are categories
+_MOST_CATEGORIES = 64
+_INTERVALS = 8
+_WINSORISED = 0.002  # of the nodes, at each end
+
+
+@dataclass(frozen=True)
+class Term:
+    """One predictor. A node's value is the index of its category, or a number from 0 to 1; NaN is a gap."""
+
+    name: str
+    categories: tuple[str, ...] = ()
+    knots: tuple[float, ...] = ()
+    sizes: tuple[int, ...] = ()  # of its classes in the graph, once the blocks hold it
+
+    @property
+    def class_count(self) -> int:
+        return (len(self.categories) or len(self.knots) - 1) + 1
+
+    def classes(self, values: np.ndarray) -> np.ndarray:
+        """The category, or the interval between knots. The last class is that of the gaps."""
+        found = values if self.categories else np.searchsorted(self.knots[1:-1], values, side="right")
+        return np.where(np.isnan(values), self.class_count - 1, found).astype(np.intp)
+
+    def features(self, values: np.ndarray) -> list[np.ndarray]:
+        """Groups of columns. The coefficients of a group are shrunk alike."""
+        if self.categories:
+            return [self.classes(values)[:, None] == np.arange(self.class_count)]
+        gaps, knots = np.isnan(values)[:, None], np.array(self.knots)
+        filled = np.where(gaps, np.median(knots), values[:, None])
+        return [filled, np.clip((filled - knots[:-1]) / np.diff(knots), 0, 1), gaps]
+
+
+Terms = tuple[Term, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class BlockPredictors:
+    values: np.ndarray  # nodes by terms
+
+
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    terms: Terms
+    ids: pa.Array
+    values: np.ndarray  # ids by terms
+
+    def send(self, blocks: Blocks) -> Terms:
+        """Have each block hold its `BlockPredictors`. A node that the table lacks has gaps."""
+        rows = rows_of(blocks, self.ids)
+        parts = split_by_block(blocks, rows[rows >= 0], self.values[rows >= 0])
+        sizes = zip(*blocks.map_each(_hold, parts, self.terms), strict=True)
+        return tuple(
+            replace(term, sizes=tuple(np.sum(counts, axis=0).tolist()))
+            for term, counts in zip(self.terms, sizes, strict=True)
+        )
+
+
+def features_of(terms: Terms, values: np.ndarray) -> np.ndarray:
+    """Nodes by features. The first is constant."""
+    return np.hstack(_feature_groups(terms, values), dtype=float)
+
+
+def groups_of(terms: Terms) -> np.ndarray:
+    """The number of each feature's group."""
+    widths = [group.shape[1] for group in _feature_groups(terms, np.empty((0, len(terms))))]
+    return np.repeat(np.arange(len(widths)), widths)
+
+
+def predictors_at(blocks: Blocks, rows: np.ndarray) -> np.ndarray:
+    return blocks.at_rows(_values_at, rows)[0]
+
+
+def encode(ids: pa.Array, columns: list[tuple[str, str | None, pa.ChunkedArray]]) -> Predictors | None:
+    """From each column's name, kind ("category", "number" or None) and cells. None if all are constant."""
+    encoded = []
+    for name, kind, cells in columns:
+        term, values = _encode_column(name, kind, cells)
+        gaps = np.isnan(values)
+        if gaps.all() or (not gaps.any() and np.ptp(values) == 0):
+            warn(f"The predictor {name} is {'empty' if gaps.all() else 'the same'} at every node, and is left out.")
+            continue
+        if gaps.any():
+            warn(f"The predictor {name} has no value at {gaps.sum():,} of {len(gaps):,} nodes, which count as a class.")
+        encoded.append((term, values))
+    if not encoded:
+        return None
+    return Predictors(tuple(term for term, _ in encoded), ids, np.column_stack([values for _, values in encoded]))
+
+
+def _encode_column(name: str, kind: str | None, cells: pa.ChunkedArray) -> tuple[Term, np.ndarray]:
+    if pa.types.is_dictionary(cells.type):
+        cells, kind = cells.cast(cells.type.value_type), kind or "category"
+    numeric = any(test(cells.type) for test in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal))
+    if not numeric and kind != "number":
+        return _encode_categories(name, cells)
+    try:
+        numbers = np.array(cells.cast(pa.float64(), safe=False))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(
+            f"The predictor {name} does not hold numbers only. Correct it, or leave out :number."
+        ) from None
+    numbers = np.where(np.isinf(numbers), np.nan, numbers)
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    codes = len(distinct) <= _MOST_CODES and (distinct == distinct.round()).all()
+    if kind == "category" or (kind is None and codes) or len(distinct) < 2:
+        return _encode_categories(name, pc.if_else(pa.array(np.isnan(numbers)), None, cells))
+    return _encode_numbers(name, numbers)
+
+
+def _encode_categories(name: str, cells: pa.ChunkedArray) -> tuple[Term, np.ndarray]:
+    try:
+        labels = pc.utf8_trim_whitespace(cells.cast(pa.large_string()))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise InputError(f"The predictor {name} holds neither numbers nor text. Name another column.") from None
+    counted = pa.Table.from_struct_array(pc.value_counts(labels.filter(pc.not_equal(labels, ""))))
+    kept = counted.sort_by([("counts", "descending"), ("values", "ascending")])["values"][:_MOST_CATEGORIES]
+    if len(counted) > len(kept):
+        warn(
+            f"The predictor {name} has {len(counted):,} categories. All but the {len(kept)} most common count as gaps."
+            f" If it holds numbers, correct the cells that do not."
+        )
+    return Term(name, tuple(kept.to_pylist())), np.array(pc.index_in(labels, kept.combine_chunks()).cast(pa.float64()))
+
+
+def _encode_numbers(name: str, numbers: np.ndarray) -> tuple[Term, np.ndarray]:
+    """A code such as 99999 is moved next to the other values, and the tails are winsorised."""
+    known = ~np.isnan(numbers)
+    distinct, index, counts = np.unique(numbers[known], return_inverse=True, return_counts=True)
+    widest_step = np.ptp(np.quantile(distinct, [0.25, 0.75], method="lower")) or np.inf
+    places = np.concatenate([[0], np.minimum(np.diff(distinct), widest_step).cumsum()])
+    low, high = np.quantile(places[index], [_WINSORISED, 1 - _WINSORISED], method="nearest")
+    places = np.clip((places - low) / (high - low), 0, 1) if high > low else places / places[-1]
+    # Knots halfway between even steps and quantiles serve both the bulk and the tails.
+    ranks = counts.cumsum() - counts / 2
+    even = (places + (ranks - ranks[0]) / np.ptp(ranks)) / 2
+    knots = np.unique([0, 1, *np.interp(np.arange(1, _INTERVALS) / _INTERVALS, even, places)])
+    values = np.full(len(numbers), np.nan)
+    values[known] = places[index]
+    return Term(name, knots=tuple(knots.tolist())), values
+
+
+def _feature_groups(terms: Terms, values: np.ndarray) -> list[np.ndarray]:
+    groups = (group for term, column in zip(terms, values.T, strict=True) for group in term.features(column))
+    return [np.ones((len(values), 1)), *groups]
+
+
+def _hold(block: Block, listed: BlockValues, terms: Terms) -> list[np.ndarray]:
+    values = np.full((len(block), len(terms)), np.nan)
+    values[listed.indices] = listed.values
+    block.state.put(BlockPredictors(values))
+    return [np.bincount(term.classes(values[:, at]), minlength=term.class_count) for at, term in enumerate(terms)]
+
+
+def _values_at(block: Block, indices: np.ndarray) -> tuple[np.ndarray]:
+    return (block.state[BlockPredictors].values[indices],)
