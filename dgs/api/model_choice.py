@@ -28,19 +28,25 @@ def choose_model(options: Options, run: Record | None) -> ModelChoice:
         if run is not None and not run.graph.has_edges:
             raise InputError("--predictors needs the graph's edges, and a basis from an array has none.")
         return ModelChoice("gmrf", "since --predictors is given")
-    if options.model == "gmrf":
+    thinning = options.call == "sample" and options.signal is not None
+    if thinning and (spectral or options.model == "spectral"):
+        raise InputError(f"--signal picks under the gmrf model. Leave out {(spectral or ['--model spectral'])[0]}.")
+    if options.model == "gmrf" or thinning:
         if spectral:
             raise InputError(f"{spectral[0]} is for the spectral model. Leave it out, or leave out --model gmrf.")
         if run is not None and not run.graph.has_edges:
-            raise InputError("--model gmrf needs the graph's edges, and a basis from an array has none.")
+            needs = "--signal" if thinning else "--model gmrf"
+            raise InputError(f"{needs} needs the graph's edges, and a basis from an array has none.")
     if options.model != "auto":
         return ModelChoice(options.model, "as --model says")
+    if thinning:
+        return ModelChoice("gmrf", "since --signal is given")
     if spectral:
         return ModelChoice("spectral", f"since {spectral[0]} is given")
     if run is not None and not run.has_gmrf:
         return ModelChoice("spectral", "since the input is a basis" if run.model is None else "as in the run")
     # A target means another error under each model, so it is read under gmrf only where that was asked for by name.
-    if options.target_error is not None and (run is None or run.basis.small):
+    if options.target_error is not None and options.readings is None and (run is None or run.basis.small):
         return ModelChoice("spectral", "since --target-error is given")
     return ModelChoice("gmrf", "since no flag asks for a basis" if run is None else "as in the run")
 

@@ -211,6 +211,10 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
         "output": (_RUN, _FORCE, _DRY_RUN),
         "basis": (_K, *BASIS),
         "model": (_MODEL, *MODEL, *_TREND),
+        "what is known": (
+            Option("readings", "FILE", "the values read so far: pick M more, where they help most"),
+            Option("signal", "FILE", "signals that are known in full: keep the M nodes that rebuild them best"),
+        ),
         "constraints": CONSTRAINTS,
         "graph": GRAPH,
         _GUESSED: TEXT + SIGNALS,

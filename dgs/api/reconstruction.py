@@ -31,8 +31,8 @@ from dgs.pipeline import reconstruct as pipeline
 from dgs.pipeline.block_stores import BlockStore
 from dgs.pipeline.job import open_job
 from dgs.pipeline.load import unread_record
-from dgs.pipeline.reconstruct import EstimatorSettings, ReadingsTable, SignalOutput
-from dgs.pipeline.settings import GraphSource, RunSource, Source
+from dgs.pipeline.reconstruct import EstimatorSettings, SignalOutput
+from dgs.pipeline.settings import GraphSource, ReadingsTable, RunSource, Source
 from dgs.store import gis
 from dgs.store.geometry import NodeGeometry, node_geometry
 from dgs.store.output import Output, publish
@@ -233,7 +233,7 @@ def reconstruct(selection: Any, readings: Any, **keywords: Any) -> Reconstructio
         on_workers = isinstance(source, RunSource) and source.store.on_workers
         with _outputs(options, on_workers or bool(where.keys() - {"threads", "memory_limit"}), geometry) as outputs:
             warn_of_unused(options)
-            table, single = _read(readings, source, picks, options)
+            table, single = read_readings(readings, source, picks, options)
             if "node" in table.names and options.output_layout == "nodes":
                 column = column_names(table.names)[table.names.index("node")]
                 warn(f"The signal named node gets the column {column}, since the ids have that name.")
@@ -275,7 +275,9 @@ def _estimator(options: Options, source: Source, choice: ModelChoice, picks: pa.
     )
 
 
-def _read(readings: Any, source: Source, picks: pa.Array | None, options: Options) -> tuple[ReadingsTable, bool]:
+def read_readings(
+    readings: Any, source: Source, picks: pa.Array | None, options: Options
+) -> tuple[ReadingsTable, bool]:
     """The readings, and whether they were given as a single signal."""
     text_graph = isinstance(source, GraphSource) and is_text(source.edges)
     if isinstance(readings, np.ndarray | list | tuple) and not fits_grid(readings, source.nodes):

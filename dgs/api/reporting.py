@@ -85,7 +85,7 @@ class Report:
 
         quality, model = self._quality, self._record.model
         assert model is not None
-        return uncertainty_map(self._computed.positions, quality.rows, self._ids, quality.std, model.units)
+        return uncertainty_map(self._computed.positions, quality.rows, self._ids, quality.std, self._record.units)
 
     @functools.cached_property
     def signal(self) -> Figure:

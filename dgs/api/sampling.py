@@ -5,6 +5,7 @@ from typing import Any
 from dgs.api import inputs
 from dgs.api.options import WHERE, Options, with_options
 from dgs.api.results import Basis, Selection, result_of
+from dgs.api.steering import with_what_is_known
 from dgs.api.unused import warn_of_unused
 from dgs.core.errors import InputError
 from dgs.io.paths import resolve
@@ -85,6 +86,7 @@ def sample(graph: Any, m: int | None = None, k: int | None = None, **keywords: A
         with job.clock.timing("read"):
             source, choice = inputs.source_and_model(graph, options)
             settings = inputs.sample_settings(options, source, choice, selection)
+            settings = with_what_is_known(settings, options, source)
         if options.dry_run:
             return job.run(runs.dry_run, source, settings)  # type: ignore[return-value]
         return result_of(job.run(runs.sample, source, settings))

@@ -72,7 +72,10 @@ def run_lines(run: "Run") -> dict[str, str]:
     if selection.total_cost is not None:
         budget = selection.constraints["budget"]
         lines["cost"] = f"{selection.total_cost:g}" + (f" of {budget:g}" if budget else "")
-    lines["rmse"] = f"{selection.rmse:.4g} {record.model.units}, expected at a node"
+    lines["rmse"] = f"{selection.rmse:.4g} {record.units}, {'true' if selection.known_signal else 'expected'} at a node"
+    if selection.readings is not None:
+        lines["rmse"] += " after this batch"
+        lines["rmse now"] = f"{selection.rmse_before:.4g}, from the readings at {len(selection.readings):,} nodes"
     if selection.worst_case_nodes is not None:
         lost = listed(selection.worst_case_nodes) + ("" if selection.worst_case_exact else " (the worst loss found)")
         lines["worst-case rmse"] = f"{selection.worst_case_rmse:.4g}, after the loss of {lost}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +17,9 @@ from dgs.graph.lookup import ids_of, local_indices, rows_of
 from dgs.models.protocol import Estimator, Readings
 from dgs.models.spectral.build import build_model
 from dgs.models.spectral.model import History, SpectralSettings
-from dgs.parallel.blocks import Block, Blocks, chunks, local_blocks
-from dgs.parallel.communicator import Communicator
+from dgs.parallel.blocks import Block, Blocks, chunks
 from dgs.selection.constraints import check_constraints
+from dgs.selection.known_signal import Truth, load_truth, unknown_rows, values_at
 from dgs.selection.select import select
 from dgs.selection.settings import Constraints, SelectionSettings
 
@@ -29,33 +29,20 @@ _PLACEMENT_ENTRIES = 100_000  # placements times nodes times signals; the error 
 _Fit = Callable[[Blocks, Readings], Estimator]
 
 
-class _Truth(NamedTuple):
-    values: np.ndarray  # nodes by signals, with NaN for a gap
-    known: np.ndarray  # the indices of the nodes that have any value
-
-
 class KnownSignal:
     """Signals that the blocks hold. A node without any value can be neither read nor compared."""
 
     def __init__(self, blocks: Blocks, signal: History, ms: list[int], log: bool = False) -> None:
         self._log = log
         progress(f"reading {len(signal.names):,} signal{'s' * (len(signal.names) != 1)}")
-        blocks.workers.run(_load, signal)
-        self.blocks, self.names, self._counts = blocks, list(signal.names), blocks.map(_count_known)
+        self.blocks, self.names, self._counts = blocks, list(signal.names), load_truth(blocks, signal)
         if ms[-1] >= (known := sum(self._counts)):
             raise InputError(
                 f"`signal` has values at {known:,} nodes, so `m` {ms[-1]} leaves none to compare with. Lower `m`."
             )
 
     def without_gaps(self, constraints: Constraints) -> Constraints:
-        """With the nodes that have no value forbidden, unless they are required."""
-        if sum(self._counts) == self.blocks.nodes:
-            return constraints
-        gaps = np.concatenate(self.blocks.map(_unknown_rows))
-        if constraints.require is not None:
-            gaps = np.setdiff1d(gaps, rows_of(self.blocks, constraints.require))
-        given = [] if constraints.forbid is None else [constraints.forbid]
-        return replace(constraints, forbid=pa.concat_arrays([*given, ids_of(self.blocks, gaps)]))
+        return constraints if sum(self._counts) == self.blocks.nodes else without_gaps(self.blocks, constraints)
 
     def errors(self, fit: _Fit, picks: np.ndarray, seed: int) -> dict[str, float]:
         """The root mean square error from the picks, and from as many nodes at random."""
@@ -73,7 +60,7 @@ class KnownSignal:
 
     def _mean_square(self, fit: _Fit, rows: np.ndarray) -> float:
         rows = np.sort(rows)
-        (values,) = self.blocks.at_rows(_values_at, rows)
+        values = values_at(self.blocks, rows)
         read = ~np.isnan(values).all(axis=1)
         if not read.any():
             raise InputError("`signal` has no value at any of the picks. Raise `m`, or change `require`.")
@@ -87,6 +74,15 @@ class KnownSignal:
             estimator = fit_logarithms(fit_values, *given) if self._log else fit_values(*given)
         squares, count = np.sum(self.blocks.map(_squared_errors, estimator, rows), axis=0)
         return float(squares / count) if count else math.nan
+
+
+def without_gaps(blocks: Blocks, constraints: Constraints) -> Constraints:
+    """With the nodes that have no value forbidden, unless they are required."""
+    gaps = np.concatenate(blocks.map(unknown_rows))
+    if constraints.require is not None:
+        gaps = np.setdiff1d(gaps, rows_of(blocks, constraints.require))
+    given = [] if constraints.forbid is None else [constraints.forbid]
+    return replace(constraints, forbid=pa.concat_arrays([*given, ids_of(blocks, gaps)]))
 
 
 def evaluate_gmrf(
@@ -128,33 +124,13 @@ def evaluate_spectral(
     return table
 
 
-def _load(comm: Communicator, signal: History) -> None:
-    if blocks := local_blocks(comm):
-        values = signal.rows_for(pa.concat_arrays([block.ids for block in blocks]))  # one reading of the files for all
-        for block in blocks:
-            own = values[block.start - blocks[0].start :][: len(block)]
-            block.state.put(_Truth(own, np.flatnonzero(~np.isnan(own).all(axis=1))))
-
-
-def _count_known(block: Block) -> int:
-    return len(block.state[_Truth].known)
-
-
 def _known_rows(block: Block, places: np.ndarray) -> np.ndarray:
-    return block.start + block.state[_Truth].known[places]
-
-
-def _unknown_rows(block: Block) -> np.ndarray:
-    return block.start + np.delete(np.arange(len(block)), block.state[_Truth].known)
-
-
-def _values_at(block: Block, indices: np.ndarray) -> tuple[np.ndarray]:
-    return (block.state[_Truth].values[indices].astype(float),)
+    return block.start + block.state[Truth].known[places]
 
 
 def _squared_errors(block: Block, estimator: Estimator, read: np.ndarray) -> np.ndarray:
     """Their sum and their count, over the values at the other nodes."""
-    truth, totals, unread = block.state[_Truth].values, np.zeros(2), np.ones(len(block), dtype=bool)
+    truth, totals, unread = block.state[Truth].values, np.zeros(2), np.ones(len(block), dtype=bool)
     unread[local_indices(block, read)] = False
     for rows in chunks(len(block), truth.shape[1], floats=2**20):
         errors = (estimator.mean(block, rows=rows) - truth[rows])[unread[rows]]

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from dgs.core.errors import InputError, recorded_warnings
+from dgs.core.errors import recorded_warnings
 from dgs.core.progress import progress
 from dgs.estimation.held import hold
 from dgs.estimation.least_squares import fit_least_squares
 from dgs.estimation.readings import match_readings
 from dgs.estimation.transform import fit_logarithms
-from dgs.graph.lookup import ids_of
 from dgs.models.predictors import Predictors
 from dgs.models.protocol import Estimator
 from dgs.parallel.blocks import Blocks
@@ -24,8 +23,9 @@ from dgs.pipeline.choice import basis_size
 from dgs.pipeline.fit import fit
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.load import load
+from dgs.pipeline.matching import all_ids
 from dgs.pipeline.planning import Planner
-from dgs.pipeline.settings import NewModel, RunSource, Source, Workload
+from dgs.pipeline.settings import NewModel, ReadingsTable, RunSource, Source, Workload
 from dgs.store.geometry import NodeGeometry
 from dgs.store.output import Output
 from dgs.store.record import Record
@@ -42,20 +42,6 @@ class EstimatorSettings:
     noise_covariance: tuple[pa.Array, np.ndarray] | None  # the picks' ids, and a matrix for them or for all nodes
     predictors: Predictors | None = None
     log: bool = False  # fit the logarithms of the readings
-
-
-@dataclass(frozen=True, eq=False)
-class ReadingsTable:
-    """Readings as they were given: their ids need not be in the graph."""
-
-    ids: pa.Array | None  # None for all nodes, in the order of their ids
-    values: np.ndarray  # ids by signals, with NaN for a gap
-    names: list[str]
-
-    @property
-    def count(self) -> int:
-        """Of the ids that have a reading."""
-        return int((~np.isnan(self.values)).any(axis=1).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +84,7 @@ def _with_model(context: Context, source: Source, readings: ReadingsTable, setti
 
 def fit_estimator(blocks: Blocks, record: Record, readings: ReadingsTable, settings: EstimatorSettings) -> Estimator:
     progress(f"reconstructing from readings at {readings.count:,} nodes")
-    given = _all_ids(blocks, readings) if readings.ids is None else readings.ids, readings.values, readings.names
+    given = all_ids(blocks, readings) if readings.ids is None else readings.ids, readings.values, readings.names
     fit_values = functools.partial(_fit_values, blocks, record, settings)
     return fit_logarithms(fit_values, *given) if settings.log else fit_values(*given)
 
@@ -133,12 +119,3 @@ def _refit(run: RunState, readings: ReadingsTable, settings: EstimatorSettings, 
     with recorded_warnings(silent=True):  # the first fit gave them
         fit_estimator(blocks := run.recompute(workers), run.record, readings, settings)
     return blocks
-
-
-def _all_ids(blocks: Blocks, readings: ReadingsTable) -> pa.Array:
-    if len(readings.values) != blocks.nodes:
-        raise InputError(
-            f"The readings have {len(readings.values):,} rows, but an array needs one for each of the graph's "
-            f"{blocks.nodes:,} nodes, in the order of their ids, with NaN for a gap. Or give a dict or a table."
-        )
-    return ids_of(blocks, np.arange(blocks.nodes)).sort()

@@ -17,6 +17,7 @@ from dgs.parallel.blocks import Blocks
 from dgs.pipeline.job import Context, RunState
 from dgs.pipeline.memory import Footprint, held_bytes
 from dgs.pipeline.settings import SampleSettings
+from dgs.pipeline.steering import Steered, steer
 from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.picks import Picks, WorstCase
 from dgs.store.checkpoint import PicksFile, selection_fingerprint
@@ -33,7 +34,8 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
     assert run.record.model is not None
     progress("selecting in rounds" if run.record.has_gmrf else f"selecting by --method {settings.selection.method}")
     with context.clock.timing("select"):
-        model, picks = _pick(context, run.blocks, run.record.model, settings)
+        steered = steer(run.blocks, run.record.model, settings)
+        model, picks = _pick(context, run.blocks, run.record.model, settings, steered)
     order = np.arange(1, len(picks.rows) + 1)
     selection = SelectionInfo(
         samples=pa.table({"rank": order, "node": picks.ids, "gain": picks.gains, "mse": picks.mse}),
@@ -45,43 +47,52 @@ def select(context: Context, run: RunState, settings: SampleSettings) -> RunStat
         certificate=picks.certificate,
         epsilon=settings.selection.epsilon,
         constraints=settings.constraint_inputs,
+        readings=steered.readings,
+        rmse_before=picks.rmse_before,
+        known_signal=settings.signal is not None,
     )
     if are_links(links := run.record.node_table):
         selection = dataclasses.replace(selection, samples=with_ends(selection.samples, links))
     if picks.worst_case is not None:
         selection = _with_worst_case(selection, picks.worst_case)
-    if settings.selection.target_error is not None:
-        _check_target(settings.selection.target_error, selection, run.record.selection)
+    if (target := settings.selection.target_error) is not None:
+        if picks.rmse_before is not None and picks.rmse_before <= target:
+            warn(f"The readings so far meet `target_error` {target:g} already, with {picks.rmse_before:.3g}.")
+        _check_target(target, selection, run.record.selection)
     metadata = {**run.record.metadata, **settings.metadata}
     record = dataclasses.replace(run.record, model=model, selection=selection, metadata=metadata)
     return RunState(run.blocks, record, run.recompute)
 
 
-def _pick(context: Context, blocks: Blocks, model: Model, settings: SampleSettings) -> tuple[Model, Picks]:
+def _pick(
+    context: Context, blocks: Blocks, model: Model, settings: SampleSettings, steered: Steered
+) -> tuple[Model, Picks]:
     """Also the model as a run stores it."""
     from dgs.selection.select import select as pick
 
     if isinstance(model, SpectralModel):
-        return model, pick(blocks, model, settings.selection, settings.constraints)
+        return model, pick(blocks, model, settings.selection, steered.constraints, steering=steered.steering)
     from dgs.models.gmrf.model import GmrfModel
     from dgs.models.gmrf.solver import release_solver
 
     assert isinstance(model, GmrfModel)
-    checkpoint = _checkpoint(context, blocks, model, settings)
+    checkpoint = _checkpoint(context, blocks, model, settings, steered.digest)
     model = dataclasses.replace(model, tau=checkpoint.get("tau", model.tau)).normalised(blocks)
     checkpoint.put("tau", model.tau)
-    picks = pick(blocks, model, settings.selection, settings.constraints, checkpoint)
+    picks = pick(blocks, model, settings.selection, steered.constraints, checkpoint, steered.steering)
     release_solver(blocks)
     return model, picks
 
 
-def _checkpoint(context: Context, blocks: Blocks, model: Model, settings: SampleSettings) -> SelectionCheckpoint:
+def _checkpoint(
+    context: Context, blocks: Blocks, model: Model, settings: SampleSettings, digest: str
+) -> SelectionCheckpoint:
     def save() -> None:
         file.write()
         context.workers.mark_progress()
 
     file = context.checkpoints[PicksFile]
-    asked = hashlib.sha256(pickle.dumps((settings.selection, settings.constraints))).hexdigest()
+    asked = hashlib.sha256(pickle.dumps((settings.selection, settings.constraints, digest))).hexdigest()
     if values := file.values(selection_fingerprint(blocks, [model.to_json(), asked])):
         progress("selection: carrying on from the stored rounds")
     return SelectionCheckpoint(values, save)

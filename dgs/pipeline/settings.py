@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
 
 from dgs.graph.lookup import NodeValues
@@ -15,7 +16,7 @@ from dgs.io.signal_source import SignalSource
 from dgs.models.spectral.model import SpectralSettings
 from dgs.pipeline.block_stores import BlockStore
 from dgs.selection.settings import Constraints, SelectionSettings
-from dgs.store.record import ModelInputs, Record
+from dgs.store.record import ModelInputs, Record, SelectionInfo
 
 if TYPE_CHECKING:
     from dgs.linalg.eigen.support import Support
@@ -78,6 +79,20 @@ class History:
 
 
 @dataclass(frozen=True, eq=False)
+class ReadingsTable:
+    """Readings as they were given: their ids need not be in the graph."""
+
+    ids: pa.Array | None  # None for all nodes, in the order of their ids
+    values: np.ndarray  # ids by signals, with NaN for a gap
+    names: list[str]
+
+    @property
+    def count(self) -> int:
+        """Of the ids that have a reading."""
+        return int((~np.isnan(self.values)).any(axis=1).sum())
+
+
+@dataclass(frozen=True, eq=False)
 class Workload:
     """What is known of a job's size before the graph is read."""
 
@@ -110,6 +125,9 @@ class SampleSettings:
     constraints: Constraints
     constraint_inputs: Mapping[str, Any]
     metadata: Mapping[str, Any]
+    readings: ReadingsTable | None = None  # the picks are the next batch after these
+    earlier: SelectionInfo | None = None  # of the run that the next batch follows
+    signal: History | None = None  # known in full
 
 
 @dataclass(frozen=True, eq=False)

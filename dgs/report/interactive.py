@@ -85,7 +85,7 @@ def interactive_map(
         data["error"] = {
             "values": _packed(quality.std[rows]),
             "scale": _scale(error_scale(quality.std, quality.rows)),
-            "units": record.model.units,
+            "units": record.units,
         }
         if missing := int((index[quality.rows] < 0).sum()):
             notes.append(f"Not on the map: {counted(missing, 'pick')}.")

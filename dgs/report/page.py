@@ -25,7 +25,8 @@ from dgs.store.tables import inert
 _SETTINGS = (
     "graph node_table weights largest_component model operator support support_signals directed k tol "
     "history prior prior_variance noise noise_variance "
-    "method target_error require forbid cost budget groups quota spacing importance mse mse_lower_bound seed "
+    "readings signal method target_error "
+    "require forbid cost budget groups quota spacing importance mse mse_lower_bound seed "
     "dgs_version"
 )
 _MAX_ROWS, _MAX_ATTRIBUTES = 1000, 6
@@ -76,6 +77,7 @@ def page(
     return PAGE.signature + environment.get_template("page.html").render(
         summary=record.summary,
         model=record.model,
+        units=record.units if quality else "",
         quality=quality,
         interactive=interactive,
         noun=interactive.noun,

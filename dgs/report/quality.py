@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dgs.core.seeds import generator
+from dgs.graph.lookup import rows_of
 from dgs.models.protocol import Model, Posterior
 from dgs.parallel.blocks import Block, Blocks
 from dgs.report.bounds import lower_bounds
@@ -45,13 +46,18 @@ def assess(blocks: Blocks, record: Record, rows: np.ndarray) -> Quality:
     assert model is not None and record.samples is not None
     # A run stores neither its importances nor its constraints, so its own figures compare only if it had none.
     weighted, constrained = summary.get("importance") is not None, _is_constrained(summary)
+    read = _read_rows(blocks, record)
+    steered = record.selection is not None and record.selection.in_signal_units
+    weighted |= steered  # its own figures are in other units than the model's
     bound = {} if weighted or constrained else {m: summary["mse_lower_bound"]}
-    last = min(3 * m, blocks.nodes)  # random placement goes on, to show how many random nodes the picks are worth
+    last = min(
+        3 * m, blocks.nodes - len(read)
+    )  # random placement goes on, to show how many random nodes the picks are worth
     if model.needs_edges:
         sizes = sorted({min(int(np.ceil(factor * m)), last) for factor in _SOLVED_SIZES})
-        random = _random_curve(blocks, model, sizes, 1, summary["seed"])
+        random = _random_curve(blocks, model, read, sizes, 1, summary["seed"])
         if weighted:
-            picked = _curve(blocks, model, rows, [0, *(size for size in sizes if size <= m)])
+            picked = _curve(blocks, model, read, rows, [0, *(size for size in sizes if size <= m)])
             prior_mse = picked.pop(0)
         else:
             mse = record.samples["mse"].to_numpy()
@@ -59,14 +65,24 @@ def assess(blocks: Blocks, record: Record, rows: np.ndarray) -> Quality:
             prior_mse = float(mse[0]) + record.samples["gain"][0].as_py()
     else:
         cost = 4 * ((record.k or 0) + model.learned_columns) ** 3  # of one size
-        picked = _curve(blocks, model, rows, _sizes(m, _MULTIPLICATIONS / cost))
+        picked = _curve(blocks, model, read, rows, _sizes(m, _MULTIPLICATIONS / cost))
         prior_mse, evaluations = picked[0], _MULTIPLICATIONS / (cost + 1e8)
         sizes = sorted({m, *_sizes(last, evaluations / _MAX_DRAWS)})
         draws = int(np.clip(evaluations / len(sizes), 3, _MAX_DRAWS))
-        random = _random_curve(blocks, model, sizes, draws, summary["seed"])
-    bound = lower_bounds(blocks, model, rows, [size for size in picked if size], bound)
-    std = np.concatenate(blocks.map(_std, model.condition(blocks, rows)))
+        random = _random_curve(blocks, model, read, sizes, draws, summary["seed"])
+    if not len(read):
+        bound = lower_bounds(blocks, model, rows, [size for size in picked if size], bound)
+    std = np.concatenate(blocks.map(_std, model.condition(blocks, np.concatenate([read, rows]))))
+    if steered:
+        std *= summary["rmse"] / np.sqrt(np.mean(std**2))
     return Quality(rows, std, prior_mse, picked, random, bound, not model.needs_edges, constrained, weighted)
+
+
+def _read_rows(blocks: Blocks, record: Record) -> np.ndarray:
+    """Of the nodes that were read before the run's picks."""
+    if record.selection is None or record.selection.readings is None:
+        return np.empty(0, dtype=np.int64)
+    return rows_of(blocks, record.selection.readings["node"].combine_chunks())
 
 
 def _is_constrained(summary: dict[str, Any]) -> bool:
@@ -80,13 +96,18 @@ def _sizes(last: int, affordable: float) -> list[int]:
     return list(range(last + 1)) if last <= count else sorted({0, *map(round, np.linspace(1, last**0.5, count) ** 2)})
 
 
-def _curve(blocks: Blocks, model: Model, rows: np.ndarray, sizes: list[int]) -> dict[int, float]:
-    return dict(zip(sizes, model.mse_curve(blocks, rows, sizes).tolist(), strict=True))
+def _curve(blocks: Blocks, model: Model, read: np.ndarray, rows: np.ndarray, sizes: list[int]) -> dict[int, float]:
+    curve = model.mse_curve(blocks, np.concatenate([read, rows]), [len(read) + size for size in sizes])
+    return dict(zip(sizes, curve.tolist(), strict=True))
 
 
-def _random_curve(blocks: Blocks, model: Model, sizes: list[int], draws: int, seed: int) -> dict[int, np.ndarray]:
-    placements = (generator(seed, "rival", draw).choice(blocks.nodes, sizes[-1], False) for draw in range(draws))
-    return dict(zip(sizes, np.transpose([model.mse_curve(blocks, rows, sizes) for rows in placements]), strict=True))
+def _random_curve(
+    blocks: Blocks, model: Model, read: np.ndarray, sizes: list[int], draws: int, seed: int
+) -> dict[int, np.ndarray]:
+    count = len(read) + sizes[-1]
+    placements = (generator(seed, "rival", draw).choice(blocks.nodes, count, False) for draw in range(draws))
+    curves = [_curve(blocks, model, read, rows[~np.isin(rows, read)], sizes) for rows in placements]
+    return {size: np.array([curve[size] for curve in curves]) for size in sizes}
 
 
 def _std(block: Block, posterior: Posterior) -> np.ndarray:

@@ -4,6 +4,7 @@ Nothing here depends on the model, so conflicts are found before any is built.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +20,7 @@ from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import BlockSelection, Nodes, selection_of
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spacing import Spacing
+from dgs.selection.steering import BLIND, Steering
 
 
 @dataclass(eq=False)
@@ -35,6 +37,7 @@ class FeasibleSet:
     capacity: int  # no more picks than this can keep the budget and the quotas
     checkpoint: SelectionCheckpoint = field(default_factory=SelectionCheckpoint, kw_only=True)
     terms: Terms = field(default=(), kw_only=True)  # of the predictors that the blocks hold
+    steering: Steering = field(default=BLIND, kw_only=True)
 
     @property
     def most_picks(self) -> int:
@@ -67,19 +70,23 @@ class _BlockTables:
     group: BlockValues | None
 
 
-def resolve(blocks: Blocks, settings: SelectionSettings, constraints: Constraints) -> FeasibleSet:
+def resolve(
+    blocks: Blocks, settings: SelectionSettings, constraints: Constraints, steering: Steering = BLIND
+) -> FeasibleSet:
     """Check the constraints against the graph and each other, and leave a `BlockSelection` on each block."""
     settings.check(blocks.nodes, constraints)
     required_rows = known_rows(blocks, constraints.require, "`require`")
+    required_rows = required_rows[~np.isin(required_rows, steering.read)]
     forbidden = known_rows(blocks, constraints.forbid, "`forbid`")
     if len(both := np.intersect1d(required_rows, forbidden)):
         raise InputError(f"`require` and `forbid` both name {format_list(ids_of(blocks, both))}. Take them out of one.")
     if constraints.spacing > 1 and not all(blocks.map(_has_edges)):
         raise InputError("`spacing` counts hops, but this basis came without a graph.")
     labels, groups = _groups(blocks, constraints)
-    _send_tables(blocks, constraints, np.concatenate([required_rows, forbidden]), groups)
+    _send_tables(blocks, constraints, np.concatenate([required_rows, forbidden, steering.read]), groups, steering)
     spacing = Spacing(blocks, constraints.spacing)
     spacing.exclude_near(required_rows)
+    spacing.exclude_near(steering.read, refuse=False)
     required = Nodes(*blocks.at_rows(_take, required_rows))
     if constraints.cost is not None:
         _check_costs(blocks, required)
@@ -96,7 +103,9 @@ def resolve(blocks: Blocks, settings: SelectionSettings, constraints: Constraint
     if limits.budgeted:
         capacity = min(capacity, _affordable(blocks, limits, required))
     eligible = int(available.sum()) - len(required)
-    feasible = FeasibleSet(blocks, settings, constraints, required, limits, spacing, eligible, capacity)
+    feasible = FeasibleSet(
+        blocks, settings, constraints, required, limits, spacing, eligible, capacity, steering=steering
+    )
     _check_size(feasible)
     if constraints.predictors is not None:
         feasible.terms = constraints.predictors.send(blocks)
@@ -124,7 +133,7 @@ def _groups(blocks: Blocks, constraints: Constraints) -> tuple[list[str], list[B
 
 
 def _send_tables(
-    blocks: Blocks, constraints: Constraints, excluded: np.ndarray, groups: list[BlockValues] | None
+    blocks: Blocks, constraints: Constraints, excluded: np.ndarray, groups: list[BlockValues] | None, steering: Steering
 ) -> None:
     absent = [None] * blocks.partition.blocks
     costs, importances = (
@@ -133,7 +142,7 @@ def _send_tables(
     )
     indices = [part.indices for part in split_by_block(blocks, excluded, excluded)]
     tables = list(map(_BlockTables, indices, costs, importances, groups or absent))
-    if not any(blocks.map_each(_put_selection, tables)):
+    if not any(blocks.map_each(_put_selection, tables, steering.importance, steering.counted)):
         raise InputError("`importance` is zero at every node. Give some node a positive importance.")
 
 
@@ -172,6 +181,7 @@ def _check_size(feasible: FeasibleSet) -> None:
     if feasible.capacity < (m if m and exact else 1):
         parameters = {"`forbid`": constraints.forbid is not None, "`quota`": constraints.quotas}
         parameters |= {"`spacing`": constraints.spacing > 1, "`budget`": limits.budgeted}
+        parameters |= {"`readings`": len(feasible.steering.read) > 0}
         causes = " and ".join(name for name, given in parameters.items() if given)
         short = (
             f"only {feasible.capacity:,} nodes can be picked, fewer than `m` {m}" if exact else "no node can be picked"
@@ -228,7 +238,12 @@ def _lowest_costs(block: Block, remaining_budget: float) -> np.ndarray:
     return costs[np.cumsum(costs) <= remaining_budget]
 
 
-def _put_selection(block: Block, tables: _BlockTables) -> bool:
+def _put_selection(
+    block: Block,
+    tables: _BlockTables,
+    factor: Callable[[Block], np.ndarray] | None,
+    counted: Callable[[Block], np.ndarray] | None,
+) -> bool:
     """Returns whether any of the block's nodes has some importance."""
     size = len(block)
     cost = np.broadcast_to(0.0, size) if tables.cost is None else tables.cost.dense(block, np.nan)
@@ -237,7 +252,9 @@ def _put_selection(block: Block, tables: _BlockTables) -> bool:
     eligible = np.ones(size, dtype=bool)
     eligible[tables.excluded] = False
     nodes = Nodes(np.arange(block.start, block.start + size), block.sorted_index, cost, group)
-    block.state.put(BlockSelection(nodes, eligible, importance))
+    stated = importance if counted is None else importance * counted(block)
+    importance = stated if factor is None else stated * factor(block)
+    block.state.put(BlockSelection(nodes, eligible, importance, stated))
     return bool(importance.any())
 
 

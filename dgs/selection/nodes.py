@@ -41,6 +41,7 @@ class BlockSelection:
     nodes: Nodes  # all of the block's
     eligible: np.ndarray  # not forbidden, not required, and not too near a required node
     importance: np.ndarray
+    stated_importance: np.ndarray  # without `Steering.importance`
     state: TypedState = field(default_factory=TypedState)  # the methods' own, which is released with the rest
 
 

@@ -32,6 +32,7 @@ class Picks:
     cost: float | None
     held_out_rmse: float | None
     worst_case: WorstCase | None = None
+    rmse_before: float | None = None  # from the nodes that were read alone
 
 
 def checked_bound(bound: float, mse: float, prior_mse: float) -> float:

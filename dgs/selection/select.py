@@ -8,6 +8,7 @@ from dgs.selection.constraints import resolve
 from dgs.selection.picks import Picks
 from dgs.selection.settings import UNCONSTRAINED, Constraints, SelectionSettings
 from dgs.selection.spectral.select import select_spectral
+from dgs.selection.steering import BLIND, Steering
 
 
 def select(
@@ -16,8 +17,9 @@ def select(
     settings: SelectionSettings,
     constraints: Constraints = UNCONSTRAINED,
     checkpoint: SelectionCheckpoint | None = None,
+    steering: Steering = BLIND,
 ) -> Picks:
-    feasible = resolve(blocks, settings, constraints)
+    feasible = resolve(blocks, settings, constraints, steering)
     feasible.checkpoint = checkpoint or feasible.checkpoint
     if isinstance(model, SpectralModel):
         picks = select_spectral(feasible, model)

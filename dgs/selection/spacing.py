@@ -49,12 +49,12 @@ class Spacing:
         words = np.vstack(self.blocks.workers.run(_reached_by, self.blocks.partition, rows, self.hops))
         return np.unpackbits(words.astype("<u8").view(np.uint8), axis=1, count=len(rows), bitorder="little") > 0
 
-    def exclude_near(self, required: np.ndarray) -> None:
+    def exclude_near(self, required: np.ndarray, refuse: bool = True) -> None:
         """Make the nodes near these rows ineligible, in one search from all of them. Refuse two that are too close."""
         if self.hops == 1 or len(required) == 0:
             return
         found = self.blocks.workers.run(_exclude_near, self.blocks.partition, required, self.hops)
-        if pairs := [pair for pair in found if pair]:
+        if refuse and (pairs := [pair for pair in found if pair]):
             first, second = ids_of(self.blocks, required[list(min(pairs))])
             raise InputError(
                 f"`require` names {first} and {second}, which are closer than `spacing` {self.hops}."

@@ -99,17 +99,27 @@ class SelectionInfo:
     worst_case_rmse: float | None = None  # after the loss of `worst_case_nodes`
     worst_case_nodes: list[Any] | None = None
     worst_case_exact: bool | None = None
+    readings: pa.Table | None = None  # of a next batch: `node` and the signals, as read before it
+    rmse_before: float | None = None  # from those alone
+    known_signal: bool = False  # then the errors are the true ones
+
+    @property
+    def in_signal_units(self) -> bool:
+        return self.known_signal or self.readings is not None
 
     def to_summary(self) -> dict[str, Any]:
         figures = {name: getattr(self, name) for name in _FIGURES + _WORST_CASE}
+        figures |= {"rmse_before": self.rmse_before, "known_signal": self.known_signal}
+        figures["nodes_read"] = 0 if self.readings is None else len(self.readings)
         return {"m": len(self.samples), **figures, **self.constraints}
 
     @classmethod
-    def from_summary(cls, summary: Mapping[str, Any], samples: pa.Table) -> "SelectionInfo":
+    def from_summary(cls, summary: Mapping[str, Any], samples: pa.Table, readings: pa.Table | None) -> "SelectionInfo":
         constraints = {name: summary[name] for name in _CONSTRAINTS}
         figures: dict[str, Any] = {name: summary[name] for name in _FIGURES}
         figures |= {name: summary.get(name) for name in _WORST_CASE}
-        return cls(samples, constraints=constraints, **figures)
+        figures |= {"rmse_before": summary.get("rmse_before"), "known_signal": summary.get("known_signal", False)}
+        return cls(samples, constraints=constraints, readings=readings, **figures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,6 +170,12 @@ class Record:
     @property
     def samples(self) -> pa.Table | None:
         return None if self.selection is None else self.selection.samples
+
+    @property
+    def units(self) -> str:
+        """Of the selection's errors, to follow a number."""
+        assert self.selection is not None and self.model is not None
+        return "in the signal's units" if self.selection.in_signal_units else self.model.units
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:

@@ -23,11 +23,13 @@ from dgs.store.parts import BASIS, GRAPH, MODEL, DamagedRun, Shape
 from dgs.store.record import FORMAT_VERSION, BasisInfo, GraphInfo, ModelInputs, Record, SelectionInfo
 
 _EIGENVALUES, _SAMPLES, _NODE_TABLE = "eigenvalues.parquet", "samples.parquet", "node_table.parquet"
+_READINGS = "readings.parquet"
 # Every table that a run may hold, those of `Model.tables` too, and the columns that it must have.
 _TABLES = {
     _EIGENVALUES: {"index", "eigenvalue", "residual"},
     _SAMPLES: {"rank", "node", "gain", "mse"},
     _NODE_TABLE: {"node"},
+    _READINGS: {"node"},
     "prior.parquet": {"w"},
 }
 _PART = re.compile(rf"({BASIS}|{GRAPH}|{MODEL})/part-\d{{5,}}\.parquet")
@@ -55,6 +57,7 @@ def write_parts(blocks: Blocks, stage: Stage, k: int, source_run: Location | Non
 def write_rest(blocks: Blocks, stage: Stage, record: Record) -> Record:
     """All but `write_parts` and `write_summary`. Returns the record with its `files`."""
     tables = {_EIGENVALUES: record.eigenvalues, _NODE_TABLE: record.node_table, _SAMPLES: record.samples}
+    tables[_READINGS] = None if record.selection is None else record.selection.readings
     folders = _folders(record.k)
     for model in record.models:
         tables |= model.tables()
@@ -109,7 +112,8 @@ def read_record(run: Location) -> Record:
         )
         if summary["model"] is None:
             return record
-        model, selection = load_model(summary["model"], tables), SelectionInfo.from_summary(summary, tables[_SAMPLES])
+        model = load_model(summary["model"], tables)
+        selection = SelectionInfo.from_summary(summary, tables[_SAMPLES], tables.get(_READINGS))
         if gmrf and record.k:
             record = replace(record, basis_model=SpectralModel.load(summary["model"] | {"kind": "smooth"}, tables))
         return replace(record, model=model, model_inputs=ModelInputs.from_summary(summary), selection=selection)

@@ -14,7 +14,10 @@ from dgs.selection.nodes import selection_of
 
 
 def lower_bound(feasible: FeasibleSet, m: int) -> float:
-    return feasible.blocks.workers.run(_lower_bound, feasible.required.rows, m - len(feasible.required))[0]
+    if feasible.steering.objective is not None:  # of which nothing is known
+        return 0.0
+    fixed = np.concatenate([feasible.steering.read, feasible.required.rows])
+    return feasible.blocks.workers.run(_lower_bound, fixed, m - len(feasible.required))[0]
 
 
 def _lower_bound(comm: Communicator, required: np.ndarray, free: int) -> float:

@@ -42,7 +42,8 @@ def propose(feasible: FeasibleSet, picks: Nodes, m: int, goal: int, stratum: int
     parts = feasible.blocks.workers.run(_propose, picks.rows, limits, caps, feasible.spacing.hops, wanted, stratum)
     rows, scores = (np.concatenate([part[index] for part in parts]) for index in range(2))
     distances = cell_graph([part[2] for part in parts], len(picks) + len(rows))
-    return Candidates(feasible.fetch(rows), scores, probe_weight(feasible.blocks.nodes), distances)
+    precision = 1.0 if parts[0][3] else probe_weight(feasible.blocks.nodes)
+    return Candidates(feasible.fetch(rows), scores, precision, distances)
 
 
 def keep_spacing(feasible: FeasibleSet, new: Nodes) -> Nodes:
@@ -68,7 +69,7 @@ def _propose(
     hops: int,
     wanted: int,
     stratum: int | None,
-) -> tuple[np.ndarray, np.ndarray, NeighbouringCells]:
+) -> tuple[np.ndarray, np.ndarray, NeighbouringCells, bool]:
     design, selections = comm.state[LocalDesign], [selection_of(block) for block in local_blocks(comm)]
     solver = design.posterior.solver
     held, picked = solver.local(picks)
@@ -89,7 +90,12 @@ def _propose(
     offsets = len(picks) + np.cumsum([0, *comm.allgather(len(rows))])
     sites = np.concatenate([held, np.arange(*offsets[comm.rank : comm.rank + 2])])
     keys = voronoi(solver, design.lengths, np.concatenate([picked, rows]), sites)
-    return rows + solver.first, scores[rows], neighbouring_cells(solver, design.lengths, keys, offsets[-1])
+    return (
+        rows + solver.first,
+        scores[rows],
+        neighbouring_cells(solver, design.lengths, keys, offsets[-1]),
+        design.exact,
+    )
 
 
 def _cells_within(comm: Communicator, rows: np.ndarray, hops: int) -> NeighbouringCells:

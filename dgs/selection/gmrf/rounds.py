@@ -1,24 +1,23 @@
 """Picks in rounds. Each solves once for the gains, and then grows the set by a fixed factor."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dgs.core.progress import progress_bar
-from dgs.models.gmrf.sampling import affordable_draws
 from dgs.selection.constraints import FeasibleSet
 from dgs.selection.gmrf.candidates import keep_spacing, propose
 from dgs.selection.gmrf.coverage import cover_predictors
 from dgs.selection.gmrf.greedy import pick, take_best
-from dgs.selection.gmrf.scores import census, estimate_mse, update_gains
+from dgs.selection.gmrf.scores import census
 from dgs.selection.nodes import Nodes
+from dgs.selection.steering import Objective
 
 _SLOWEST_GROWTH, _FASTEST_GROWTH = 1.15, 4.0
 _NODES_FOR_DOUBLING = 200_000
 _FEWEST_ROUNDS = 6
 _STRATUM_FLOOR = 0.45  # of its proportional share of the picks
-_DRAWS_TIMES_PICKS = 9000  # gives Tr Σ to about 1.5%: each pick leaves an error of its own, and these average out
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,28 +29,33 @@ class Design:
         return Design(self.picks[:count], self.mse[: count + 1])
 
 
-def pick_in_rounds(feasible: FeasibleSet, m: int, target_mse: float = 0) -> Design:
+def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_mse: float = 0) -> Design:
     """Up to m picks: the target, a budget or the spacing can leave fewer. `scores.begin` comes first."""
-    workers, growth = feasible.blocks.workers, _growth(feasible.blocks.nodes, m)
+    read = feasible.fetch(feasible.steering.read)  # they lead the picks, at no cost and in no group
+    read = replace(read, cost=np.zeros(len(read)), group=np.zeros_like(read.group))
+    first, m = len(read), len(read) + m
+    growth = _growth(feasible.blocks.nodes, m)
     # A round depends only on the picks before it, so these and the errors so far are all that a restart needs.
     rows, points = feasible.checkpoint.get(name := f"rounds to {m} picks or {target_mse}", ([], []))
-    picks, curve = feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
+    picks, curve = read + feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
     with progress_bar("picking", m - len(picks)) as bar:
         while True:
             solved = len(picks)
-            mse = curve[solved] = workers.run(update_gains, picks.rows)[0]
-            enough = solved >= max(len(feasible.required), 1) and mse <= target_mse
-            if (solved == m or enough) and ((mse := _final_mse(feasible, picks)) <= target_mse or solved == m):
+            mse = curve[solved] = objective.update(picks.rows)
+            enough = solved - first >= max(len(feasible.required), 1) and mse <= target_mse and target_mse > 0
+            if (solved == m or enough) and ((mse := objective.measure(picks.rows)) <= target_mse or solved == m):
                 break
-            picks = _round(feasible, picks, m, min(max(solved + 1, math.floor(growth * solved)), m))
+            goal = max(solved + 1, math.floor(objective.growth(solved, growth) * solved))
+            picks = _round(feasible, picks, m, min(goal, m))
             if len(picks) == solved:
-                mse = _final_mse(feasible, picks)
+                mse = objective.measure(picks.rows)
                 break
             bar.advance(len(picks) - solved)
-            feasible.checkpoint.put(name, (picks.rows.tolist(), [*curve.items()]))
+            feasible.checkpoint.put(name, (picks.rows[first:].tolist(), [*curve.items()]))
     # The rounds' estimates come from the same random numbers, so they share much of their error.
-    values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1] * (mse / curve[solved])
-    return Design(picks, np.interp(np.log1p(np.arange(solved + 1)), np.log1p([*curve]), values))
+    values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1]
+    values = values * (mse / values[-1]) if values[-1] else np.maximum(values, mse)
+    return Design(picks[first:], np.interp(np.log1p(np.arange(first, solved + 1)), np.log1p([*curve]), values))
 
 
 def _growth(nodes: int, m: int) -> float:
@@ -63,8 +67,8 @@ def _growth(nodes: int, m: int) -> float:
 def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
     """The constraints may turn down many candidates; then others are proposed, from the same gains."""
     solved, last_score = len(picks), 0.0
-    if solved < len(feasible.required):
-        return feasible.required[:goal]
+    if solved < (first := len(feasible.steering.read)) + len(feasible.required):
+        return picks[:first] + feasible.required[: goal - first]
     picks = _fill_strata(feasible, cover_predictors(feasible, picks, m, goal), m, goal)
     enough = goal if goal == m else (solved + goal + 1) // 2
     while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
@@ -84,8 +88,3 @@ def _fill_strata(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Node
         if len(picks) < stratum_goal and len((candidates := propose(feasible, picks, m, goal, stratum)).nodes):
             picks += keep_spacing(feasible, take_best(candidates, picks, feasible.limits, m, stratum_goal))
     return picks
-
-
-def _final_mse(feasible: FeasibleSet, picks: Nodes) -> float:
-    draws = min(1 + _DRAWS_TIMES_PICKS // max(len(picks), 1), 2 * affordable_draws(feasible.blocks.nodes))
-    return feasible.blocks.workers.run(estimate_mse, picks.rows, draws)[0]

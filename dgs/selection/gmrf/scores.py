@@ -32,19 +32,23 @@ class LocalDesign:
     lengths: np.ndarray
     strata: np.ndarray
     gains: np.ndarray
+    exact: bool = False  # whether the gains are free of sampling noise
 
 
 def begin(comm: Communicator, partition: RowPartition, prior: DesignPrior) -> float:
-    """Returns the total importance."""
+    """Returns the total importance, as it was stated."""
     solver = solver_of(comm, partition)
     importance = join([selection_of(block).importance for block in local_blocks(comm)])
     posterior = DesignPosterior(solver, prior, importance)
     comm.state.put(LocalDesign(posterior, resistance_lengths(solver), strata_of(solver), np.empty(0)))
-    return float(solver.sum(importance))
+    return float(solver.sum(join([selection_of(block).stated_importance for block in local_blocks(comm)])))
 
 
-def end(comm: Communicator) -> None:
-    comm.state.discard(LocalDesign)
+def end(comm: Communicator, *others: type) -> None:
+    """`others` are kinds of state that the process and its blocks give up too."""
+    comm.state.discard(LocalDesign, *others)
+    for block in local_blocks(comm):
+        block.state.discard(*others)
 
 
 def probe_weight(nodes: int) -> float:
@@ -66,6 +70,7 @@ def update_gains(comm: Communicator, rows: np.ndarray) -> float:
     smooth = own + others * max(total - solver.sum(own), total / 10) / solver.sum(others)
     weight = probe_weight(solver.nodes)
     design.gains = moments.squared_column**weight * smooth ** (1 - weight) / (variance + posterior.noise)
+    design.exact = False
     return posterior.mse(moments)
 
 

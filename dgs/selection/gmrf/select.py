@@ -10,8 +10,10 @@ from dgs.models.gmrf.model import GmrfModel
 from dgs.selection.constraints import FeasibleSet
 from dgs.selection.gmrf import scores
 from dgs.selection.gmrf.bound import lower_bound
+from dgs.selection.gmrf.objective import PosteriorTrace
 from dgs.selection.gmrf.rounds import Design, pick_in_rounds
 from dgs.selection.picks import Picks, certificate, checked_bound
+from dgs.selection.steering import Objective
 
 _WEAK_RATIO = 1.25
 
@@ -19,35 +21,40 @@ _WEAK_RATIO = 1.25
 def select_gmrf(feasible: FeasibleSet, model: GmrfModel) -> Picks:
     blocks, settings, constraints = feasible.blocks, feasible.settings, feasible.constraints
     importance = blocks.workers.run(scores.begin, blocks.partition, model.design_prior(blocks))[0]
-    m = feasible.most_picks
+    m, objective = feasible.most_picks, feasible.steering.objective or PosteriorTrace(blocks)
     if settings.target_error is None:
-        design = pick_in_rounds(feasible, m)
+        design = pick_in_rounds(feasible, objective, m)
         feasible.check_complete(design.picks)
     else:
-        design = _fewest_picks(feasible, settings.target_error, importance)
+        design = _fewest_picks(feasible, objective, settings.target_error, importance)
         m = len(design.picks)
     picks, mse = design.picks, design.mse
     bound = checked_bound(lower_bound(feasible, m), float(mse[-1]), float(mse[0]))
-    blocks.workers.run(scores.end)
+    before = None
+    if len(read := feasible.steering.read):
+        mse[0] = max(objective.measure(read), mse[1])
+        before = math.sqrt(mse[0] / importance)
+    objective.release()
     sentence = certificate(mse[-1], bound, m, settings, constraints)
-    if mse[-1] > _WEAK_RATIO * bound:
+    if mse[-1] > _WEAK_RATIO * bound > 0:
         sentence += " (a weak bound: it counts only the variance of each node given all others)"
     cost = None if constraints.cost is None else float(picks.cost.sum())
     rmse = math.sqrt(mse[-1] / importance)
-    return Picks(picks.rows, ids_of(blocks, picks.rows), -np.diff(mse), mse[1:], rmse, bound, sentence, cost, None)
+    ids = ids_of(blocks, picks.rows)
+    return Picks(picks.rows, ids, -np.diff(mse), mse[1:], rmse, bound, sentence, cost, None, rmse_before=before)
 
 
-def _fewest_picks(feasible: FeasibleSet, target: float, importance: float) -> Design:
+def _fewest_picks(feasible: FeasibleSet, objective: Objective, target: float, importance: float) -> Design:
     limits, required, most, target_mse = feasible.limits, feasible.required, feasible.most_picks, importance * target**2
     if (floor := lower_bound(feasible, most)) > target_mse:
         raise _out_of_reach(target, f"{most:,} nodes leave at least {math.sqrt(floor / importance):.3g}")
     least = max(len(required) + int(limits.deficits(required.group).sum()), 1)
-    design, m = pick_in_rounds(feasible, most, target_mse), 0
+    design, m = pick_in_rounds(feasible, objective, most, target_mse), 0
     while True:
         if design.mse[-1] <= target_mse:
             count = max(int(np.argmax(design.mse <= target_mse)), least)
             if count <= len(design.picks) and limits.allow(design.picks[:count]):
-                return design.first(count)
+                return _confirmed(feasible, design, count, target_mse)
             if m and limits.allow(design.picks):
                 return design
         elif len(design.picks) < m or m in (0, most):
@@ -57,7 +64,20 @@ def _fewest_picks(feasible: FeasibleSet, target: float, importance: float) -> De
             feasible.check_complete(design.picks)
         # The quotas' minimums are filled last, so they need a fixed number of picks.
         m = min(max(m + 1 + m // 20, count), most)
-        design = pick_in_rounds(feasible, m)
+        design = pick_in_rounds(feasible, objective, m)
+
+
+def _confirmed(feasible: FeasibleSet, design: Design, count: int, target_mse: float) -> Design:
+    """The first `count` picks, whose error is interpolated. A steered error is uneven, so it is measured."""
+    if (objective := feasible.steering.objective) is None:
+        return design.first(count)
+    step = 1 + count // 100
+    while count < len(design.picks):
+        mse = objective.measure(np.concatenate([feasible.steering.read, design.picks.rows[:count]]))
+        if mse <= target_mse:
+            return Design(design.picks[:count], np.append(np.maximum(design.mse[:count], mse), mse))
+        count, step = count + step, 2 * step
+    return design
 
 
 def _out_of_reach(target: float, finding: str) -> InputError:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dgs.core.errors import InputError
+from dgs.graph.lookup import local_indices
 from dgs.models.spectral.model import SpectralModel
 from dgs.models.spectral.posterior import CoefficientPosterior
 from dgs.models.spectral.priors import square_root
@@ -30,12 +31,17 @@ class Problem(FeasibleSet):
     def of(cls, feasible: FeasibleSet, model: SpectralModel) -> "Problem":
         blocks, weighting = feasible.blocks, None
         blocks.map(_put_candidates, model)
-        if feasible.constraints.importance is not None:
+        if feasible.constraints.importance is not None or feasible.steering.importance is not None:
             weighting = np.sum(blocks.map(_weighted_gram), axis=0)
             if not weighting.any():
                 raise InputError("`importance` is zero wherever the signal can be. Give other nodes a positive one.")
         required = Candidates(*blocks.at_rows(_take, feasible.required.rows))
         prior = CoefficientPosterior(square_root(model.prior), weighting)
+        if len(rows := feasible.steering.read):
+            read = Candidates(*blocks.at_rows(_take, rows))
+            if not model.bandlimited:  # a node that was read returns its reading
+                weighting = np.sum(blocks.map(_weighted_gram, rows), axis=0)
+            prior = CoefficientPosterior(square_root(model.prior), weighting).condition(read.u, read.noise)
         fields: dict[str, Any] = vars(feasible) | {"required": required, "prior": prior}
         return cls(**fields)
 
@@ -69,9 +75,13 @@ def _best_feasible(block: Block, feasibility: Feasibility, score: Score, argumen
     return block_argmax(candidates_of(block), np.where(feasibility.mask(block), score(block, *arguments), -np.inf))
 
 
-def _weighted_gram(block: Block) -> np.ndarray:
+def _weighted_gram(block: Block, without: np.ndarray | None = None) -> np.ndarray:
+    importance = selection_of(block).importance
+    if without is not None:
+        importance = importance.copy()
+        importance[local_indices(block, without)] = 0
     gram = np.zeros((block.u.shape[1],) * 2)
     for rows in chunks(*block.u.shape):
-        scaled = block.u[rows] * np.sqrt(selection_of(block).importance[rows, None])
+        scaled = block.u[rows] * np.sqrt(importance[rows, None])
         gram += scaled.T @ scaled
     return gram

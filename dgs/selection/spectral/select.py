@@ -1,5 +1,6 @@
 """Run a method on the spectral model, and measure its picks."""
 
+import math
 import pkgutil
 from functools import partial
 
@@ -22,6 +23,7 @@ from dgs.selection.spectral.target import NodeError, fewest_picks
 
 def select_spectral(feasible: FeasibleSet, model: SpectralModel) -> Picks:
     blocks, settings, constraints = feasible.blocks, feasible.settings, feasible.constraints
+    steering = feasible.steering
     with single_threaded_blas():
         problem = Problem.of(feasible, model)
         error = NodeError(problem, model)
@@ -31,10 +33,14 @@ def select_spectral(feasible: FeasibleSet, model: SpectralModel) -> Picks:
         gains, mse = _gains_and_errors(problem, picks)
         bound = checked_bound(lower_bound(problem, picks, m), float(mse[-1]), problem.prior.mse)
         rmse = error.of(picks)
-        held_out = held_out_error(blocks, model, picks.rows)
+        held_out = held_out_error(blocks, model, np.concatenate([steering.read, picks.rows]))
+        before = math.sqrt((problem.prior.mse + error.nugget) / error.importance) if len(steering.read) else None
+    gains, mse, bound = gains * steering.variance_scale, mse * steering.variance_scale, bound * steering.variance_scale
     sentence = certificate(mse[-1], bound, m, settings, constraints)
     cost = None if constraints.cost is None else float(picks.cost.sum())
-    return Picks(picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, sentence, cost, held_out, worst)
+    return Picks(
+        picks.rows, ids_of(blocks, picks.rows), gains, mse, rmse, bound, sentence, cost, held_out, worst, before
+    )
 
 
 def run_method(problem: Problem, m: int) -> Candidates:

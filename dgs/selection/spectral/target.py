@@ -22,6 +22,10 @@ class NodeError:
     def __init__(self, problem: Problem, model: SpectralModel) -> None:
         self.problem, self.model = problem, model
         self.importance, self.nugget = np.sum(problem.blocks.map(_totals, model), axis=0)
+        self.importance /= problem.steering.variance_scale  # every error is divided by it
+        if len(problem.steering.read):
+            importance, nugget, noise = self.measured_terms(problem.steering.read)
+            self.nugget += importance @ (noise - nugget)
 
     def of(self, picks: Candidates) -> float:
         posterior = self.problem.after(picks)

@@ -1,0 +1,172 @@
+"""Thinning: keep the nodes from which known signals are rebuilt best, by greedy insertion in rounds.
+
+Keeping node j adds its residual r_j times Σ_j / (Σ_jj + σ²) to the estimate, where Σ_j is a column of the fitted
+model's posterior covariance. One solve gives ΣGr, and so the fall in the squared error, at all nodes at once.
+
+Reference: Garland and Heckbert, "Fast polygonal approximation of terrains and height fields" (1995).
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from dgs.core.errors import recorded_warnings
+from dgs.graph.lookup import ids_of
+from dgs.linalg.pencil import join
+from dgs.models.gmrf.cross_validation import fit_parameters
+from dgs.models.gmrf.estimator import Fields
+from dgs.models.gmrf.interpolation import Batch, batches, interpolate, systems_of
+from dgs.models.gmrf.memory import padded
+from dgs.models.gmrf.model import GmrfModel
+from dgs.models.gmrf.signals import Parameters, Signals
+from dgs.models.gmrf.solver import GraphSolver
+from dgs.models.gmrf.white_noise import node_signs
+from dgs.models.protocol import Estimator, Readings
+from dgs.parallel.blocks import Block, Blocks, local_blocks
+from dgs.parallel.communicator import Communicator
+from dgs.selection.gmrf.objective import PosteriorTrace
+from dgs.selection.gmrf.scores import LocalDesign, end
+from dgs.selection.known_signal import Truth, values_at
+from dgs.selection.nodes import selection_of
+
+_GROWTH = 1.2
+_BLIND_FRACTION = 0.1  # of m: a first estimate needs picks all over the graph
+_BLIND_WITHOUT_M = 16
+_REFIT_GROWTH = 2.5
+_PROBES = 3
+_MEAN_TOLERANCE, _GAIN_TOLERANCE = 1e-3, 2e-2
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    values: np.ndarray  # local nodes by signals; 0 for a gap
+
+
+@dataclass(eq=False)
+class TrueError:
+    """Of the reconstruction of the signals that the blocks hold, averaged over each node's values."""
+
+    blocks: Blocks
+    model: GmrfModel
+    names: list[str]
+    m: int | None  # if it is known beforehand
+    _fitted: dict[bytes, Parameters] = field(default_factory=dict)
+
+    @property
+    def _blind(self) -> int:
+        return _BLIND_WITHOUT_M if self.m is None else max(int(_BLIND_FRACTION * self.m), 2)
+
+    def update(self, rows: np.ndarray) -> float:
+        workers, readings = self.blocks.workers, self._readings(rows)
+        workers.run(_begin_residuals)
+        if len(readings.rows):
+            signals = Signals.of(self.blocks, readings, self.model.noise.variance)
+            parameters = self._parameters(rows, signals)
+            for which in batches(signals.count, self.blocks.nodes):
+                subtract = partial(_subtract, which, signals.centre[which], signals.spread[which], signals.rows)
+                interpolate(self.blocks, signals.batch(which, parameters[which]), _MEAN_TOLERANCE, subtract)
+        if len(readings.rows) < self._blind:
+            PosteriorTrace(self.blocks).update(rows)
+        else:  # the signal that varies most lends the others its covariance
+            lead = np.argmax(signals.spread, keepdims=True)
+            parts = signals.batch(lead, parameters[lead]).split(self.blocks)
+            noise = float(parameters.noise_ratio[lead[0]])
+            workers.run_each(_update_gains, [(part, noise, self.model.seed) for part in parts])
+        return workers.run(_squared_residuals, not len(readings.rows))[0]
+
+    def measure(self, rows: np.ndarray) -> float:
+        """By the very fit that a reconstruction makes."""
+        if not len((readings := self._readings(rows)).rows):
+            return self.update(rows)
+        fit = self.model.fit if self.model.noise.stated else self.model.fit_means
+        with recorded_warnings(silent=True):  # of outliers and standard deviations, which play no part here
+            return float(np.sum(self.blocks.map(_squared_errors, fit(self.blocks, readings))))
+
+    def growth(self, picks: int, usual: float) -> float:
+        return _GROWTH if picks >= self._blind else min(max(usual, 2), (self._blind + 0.5) / max(picks, 1))
+
+    def release(self) -> None:
+        self.blocks.workers.run(end, Fields, Truth)
+
+    def _readings(self, rows: np.ndarray) -> Readings:
+        rows = np.sort(rows)
+        values = values_at(self.blocks, rows)
+        known = ~np.isnan(values).all(axis=1)
+        return Readings(rows[known], ids_of(self.blocks, rows[known]), values[known], self.names)
+
+    def _parameters(self, rows: np.ndarray, signals: Signals) -> Parameters:
+        """Fitted to the first picks, now and then. They depend only on `rows`, so a restart finds the same."""
+        count = self._blind
+        while count * _REFIT_GROWTH <= len(rows):
+            count = int(count * _REFIT_GROWTH)
+        if len(rows) < count or not len((first := self._readings(rows[:count])).rows):
+            return Parameters(np.zeros(signals.count), np.full(signals.count, signals.harmonic_variance / 16))
+        if (key := first.rows.tobytes()) not in self._fitted:
+            self._fitted = {key: fit_parameters(Signals.of(self.blocks, first, self.model.noise.variance))}
+        return self._fitted[key]
+
+
+def _weights(block: Block) -> np.ndarray:
+    """Of each of a node's values."""
+    counts = (~np.isnan(block.state[Truth].values)).sum(axis=1)
+    return selection_of(block).importance / np.maximum(counts, 1)
+
+
+def _begin_residuals(comm: Communicator) -> None:
+    values = [block.state[Truth].values for block in local_blocks(comm)]
+    signals = max(comm.allgather(values[0].shape[1] if values else 0))
+    comm.state.put(_Residuals(np.vstack([np.empty((0, signals)), *values])))
+
+
+def _subtract(
+    which: np.ndarray, centre: np.ndarray, spread: np.ndarray, kept: np.ndarray, solver: GraphSolver, x: np.ndarray
+) -> None:
+    residuals = solver.comm.state[_Residuals].values
+    residuals[:, which] = np.nan_to_num(residuals[:, which] - centre - spread * x)
+    residuals[solver.local(kept)[1]] = 0
+
+
+def _squared_residuals(comm: Communicator, about_mean: bool) -> float:
+    solver, residuals = comm.state[LocalDesign].posterior.solver, comm.state.pop(_Residuals).values
+    if about_mean:
+        means = solver.sum(np.nan_to_num(residuals)) / np.maximum(solver.sum(~np.isnan(residuals)), 1)
+        residuals = np.nan_to_num(residuals - means)
+    return float(solver.sum(join([_weights(block) for block in local_blocks(comm)]) * (residuals**2).sum(axis=1)))
+
+
+def _update_gains(comm: Communicator, batch: Batch, noise: float, seed: int) -> None:
+    design, residuals = comm.state[LocalDesign], comm.state[_Residuals].values
+    solver, weights = design.posterior.solver, join([_weights(block) for block in local_blocks(comm)])
+    signs = node_signs(solver, padded(_PROBES), seed, "probes", 0)[: len(weights), :_PROBES]
+    right = np.column_stack([np.ones(len(weights)), weights, signs, weights[:, None] * residuals])
+    solved = _times_covariance(solver, batch, right)
+    sums, weighted_sums, probed, spread = solved[:, 0], solved[:, 1], *np.hsplit(solved[:, 2:], [_PROBES])
+    # Probes give the means of Σ_jj and (Σ²)_jj well. The column sums, which are exact, share them out among the nodes.
+    sums = np.maximum(sums, 1e-3 * (mean_sum := solver.sum(abs(sums)) / solver.nodes))
+    variance = np.sqrt(sums / mean_sum) * abs(solver.sum(signs * probed).mean()) / solver.nodes
+    overlap = min(solver.sum(probed**2).mean() / solver.sum(variance * sums), 1)
+    squares, total = (residuals**2).sum(axis=1), variance + noise
+    own = weights * squares
+    gains = 2 * (residuals * spread).sum(axis=1) / total - squares * overlap * variance * abs(weighted_sums) / total**2
+    gains += own * (noise / total) ** 2  # a kept node returns its value, not the smoothed one
+    # Where nothing is left to gain, the picks spread out.
+    design.gains = np.maximum(gains, 0) + 1e-6 * (solver.sum(own) / solver.nodes or 1) * sums / mean_sum
+    design.exact = True
+
+
+def _times_covariance(solver: GraphSolver, batch: Batch, right: np.ndarray) -> np.ndarray:
+    solved = np.empty(right.shape)
+    for which in batches(right.shape[1], solver.nodes):
+        systems = systems_of(solver, batch, padded(len(which)), not batch.a.any())
+        sizes = np.sqrt(solver.sum(right[:, which] ** 2) / solver.nodes)  # single precision has a narrow range
+        cg = solver.work_space(padded(len(which)) * systems.unknowns_per_node)
+        cg.rhs[:, : len(which)] = right[:, which] / np.where(sizes > 0, sizes, 1)
+        solved[:, which] = sizes * cg.solve(systems, _GAIN_TOLERANCE).checked()[: len(right), : len(which)]
+    return solved
+
+
+def _squared_errors(block: Block, estimator: Estimator) -> float:
+    """A signal that has no value at any pick counts as rebuilt by zero."""
+    errors = np.nan_to_num(estimator.mean(block)) - block.state[Truth].values
+    return float((_weights(block) * np.nansum(errors**2, axis=1)).sum())
