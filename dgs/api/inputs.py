@@ -61,7 +61,7 @@ def source(graph: Any, options: Options, gmrf: bool = False) -> Source:
         return _run_source(graph, options, gmrf)
     reading = options.among(GRAPH + TEXT)
     largest_component = reading.pop("largest_component", False)
-    read_options = ReadOptions(**reading, memory_limit=memory_limit(options))
+    read_options = ReadOptions(**reading, labels=options.labels, memory_limit=memory_limit(options))
     edges = open_graph(graph, read_options)
     warn_of_unused_reading(options, edges)
     if read_options.on_edges:
@@ -70,7 +70,7 @@ def source(graph: Any, options: Options, gmrf: bool = False) -> Source:
         edges = line_graph(edges, read_options)
     node_table = None if options.nodes is None else edges.attached
     basis = None if gmrf else _basis(options, edges.id_type, edges)
-    if gmrf and options.call == "sample" and options.model == "auto":
+    if gmrf and options.call == "sample" and options.model == "auto" and not options.labels:
         basis = dataclasses.replace(_basis(options, edges.id_type, edges), small=True)
     return GraphSource(edges, node_table, largest_component, options.recorded(GRAPH, TEXT), basis)
 
@@ -106,7 +106,7 @@ def sample_settings(
     if model is not None and isinstance(model.settings, SpectralSettings) and model.settings.prior is not None:
         k = k or len(model.settings.prior)
         checked_prior(model.settings.prior, k)
-    metadata = options.recorded("target_error", "failures", METHOD, "seed") | {"model_reason": choice.reason}
+    metadata = options.recorded("target_error", "failures", "labels", METHOD, "seed") | {"model_reason": choice.reason}
     metadata |= remembered(options, source, choice)
     workload, limits = Workload(k, selection.m, past, choice.gmrf), constraints(options, source, choice)
     return SampleSettings(workload, model, selection, limits, options.recorded(CONSTRAINTS), metadata)

@@ -21,6 +21,12 @@ class ModelChoice(NamedTuple):
 def choose_model(options: Options, run: Record | None) -> ModelChoice:
     """`run` is what the call starts from, unless that is a graph."""
     spectral = _spectral_flags(options)
+    if options.labels:
+        for other in spectral + ["--model spectral"] * (options.model == "spectral"):
+            raise InputError(f"--labels uses the gmrf model, and {other} is for the spectral one. Leave it out.")
+        if run is not None and not run.graph.has_edges:
+            raise InputError("--labels needs the graph's edges, and a basis from an array has none.")
+        return ModelChoice("gmrf", "since the signal is a class")
     if options.predictors:
         if spectral or options.model == "spectral":
             other = spectral[0] if spectral else "--model spectral"

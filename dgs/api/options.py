@@ -45,6 +45,7 @@ _K = Option(
 _SEED = Option("seed", "S", "seed of all random choices", checks.whole(0), 0)
 _FORCE = _switch("force", "replace an earlier output of dgs")
 _RUN = Option("output", "RUN", "folder to write the run to", checks.run_folder)
+_LABELS = _switch("labels", "the signal is a class, given as a name or a number; a run remembers it")
 _DRY_RUN = _switch("dry_run", "read the graph, print the memory that the job would take, and stop")
 
 GRAPH = (
@@ -205,6 +206,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             Option("m", "M", "number of nodes to pick; with --target-error or --budget, the most", checks.whole(1)),
             Option("target_error", "E", "pick until the expected error at a node (rmse) is at most E", checks.number),
             Option("failures", "F", "minimise the worst error after any F of the picks fail", checks.whole(0), 0),
+            _LABELS,
             *METHOD,
             _SEED,
         ),
@@ -250,6 +252,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
                 checks.output,
             ),
             Option("std", "FILE", "also write standard deviations, in the same shape", checks.output),
+            Option("probabilities", "FILE", "under --labels, also write a column for each class", checks.output),
             Option(
                 "output_layout",
                 "ROWS",
@@ -260,6 +263,7 @@ CALLS: dict[str, dict[str, tuple[Option, ...]]] = {
             _FORCE,
         ),
         "readings": (
+            _LABELS,
             _switch("drop_outliers", "leave out readings that the others contradict"),
             Option("noise_variance", "V", "of each reading, in place of the run's or the fitted noise", checks.number),
         ),

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.api import inputs
+from dgs.api.labels import read_classes, with_labels
 from dgs.api.model_choice import ModelChoice
 from dgs.api.options import TEXT, WHERE, Options, with_options
 from dgs.api.predictors import predictors_of, takes_logarithms
@@ -18,6 +19,7 @@ from dgs.api.results import ResultHandle, Run, Selection, open_selection
 from dgs.api.text_options import memory_limit, readings_options
 from dgs.api.unused import is_text, warn_of_unused
 from dgs.core.errors import InputError, warn
+from dgs.estimation.classes import ClassEstimator
 from dgs.estimation.held import HeldEstimator
 from dgs.estimation.least_squares import LeastSquares
 from dgs.estimation.transform import LogEstimator, log_interval
@@ -53,6 +55,8 @@ class Reconstruction(ResultHandle):
     outliers : list
     parameters : list of dict
     amplification : numpy.ndarray or None
+    classes, probabilities : numpy.ndarray
+        Under `labels`.
 
     Examples
     --------
@@ -103,7 +107,18 @@ class Reconstruction(ResultHandle):
     @property
     def values(self) -> np.ndarray:
         """N x signals; a vector if the readings were a vector, a Series or a dict."""
-        return self._estimates[1][:, 0] if self._single else self._estimates[1]
+        values = self._estimates[1][:, 0] if self._single else self._estimates[1]
+        return self._estimator.decoded(values) if isinstance(self._estimator, ClassEstimator) else values
+
+    @property
+    def classes(self) -> np.ndarray:
+        """Under `labels`: the classes, sorted."""
+        return self._classifier().classes.to_numpy(zero_copy_only=False)
+
+    @functools.cached_property
+    def probabilities(self) -> np.ndarray:
+        """Under `labels`: N x classes, with rows that sum to 1."""
+        return self._gather(SignalTable(self._classifier().probabilities))[1]
 
     @property
     def std(self) -> np.ndarray:
@@ -142,8 +157,9 @@ class Reconstruction(ResultHandle):
         >>> bool(np.allclose(signal.to_dask_array().compute(), signal.values))
         True
         """
-        values = self._estimator.std if std else self._estimator.mean
-        array = dask_collections.to_array(self._open_store().readers(), values, len(self.names))
+        array = dask_collections.to_array(self._open_store().readers(), self._values(std), len(self.names))
+        if isinstance(self._estimator, ClassEstimator):
+            array = array.map_blocks(self._estimator.decoded, dtype=self.classes.dtype)
         return array[:, 0] if self._single else array
 
     def to_dask_dataframe(self, *, std: bool = False, sort: bool = True) -> Any:
@@ -156,10 +172,21 @@ class Reconstruction(ResultHandle):
         sort : bool, default True
             False saves a shuffle, and leaves the rows in the order in which they are kept.
         """
-        values = self._estimator.std if std else self._estimator.mean
-        return dask_collections.to_dataframe(self._open_store().readers(), values, column_names(self.names), sort)
+        names = column_names(self.names)
+        frame = dask_collections.to_dataframe(self._open_store().readers(), self._values(std), names, sort)
+        if isinstance(self._estimator, ClassEstimator):
+            frame[names[0]] = frame[names[0]].map(dict(enumerate(self.classes)), meta=(names[0], self.classes.dtype))
+        return frame
 
-    def save(self, path: Path, *, std: Path | None = None, force: bool = False, output_layout: str = "nodes") -> None:
+    def save(
+        self,
+        path: Path,
+        *,
+        std: Path | None = None,
+        force: bool = False,
+        output_layout: str = "nodes",
+        probabilities: Path | None = None,
+    ) -> None:
         """Write Parquet or CSV, as `-o` does. What lives on the workers becomes a folder of parts.
 
         Parameters
@@ -172,8 +199,12 @@ class Reconstruction(ResultHandle):
             Replace an earlier reconstruction.
         output_layout : {"nodes", "long"}, default "nodes"
             A column for each signal, or `signal`, `node`, `value` and `std`.
+        probabilities : path, optional
+            Under `labels`, also write a column for each class.
         """
-        options = Options("reconstruct", {"output": path, "std": std, "force": force, "output_layout": output_layout})
+        given = {"output": path, "std": std, "force": force, "output_layout": output_layout}
+        given |= {"probabilities": probabilities, "labels": isinstance(self._estimator, ClassEstimator)}
+        options = with_labels(Options("reconstruct", given), None)
         with _outputs(options, self._open_store().on_workers, self._geometry) as outputs:
             self._use(lambda blocks: pipeline.write_outputs(blocks, self._estimator, outputs))
 
@@ -193,7 +224,18 @@ class Reconstruction(ResultHandle):
 
     @functools.cached_property
     def _deviations(self) -> tuple[pa.Array, np.ndarray]:
+        self._values(std=True)
         return self._gather(SignalTable(self._estimator, "std"))
+
+    def _values(self, std: bool) -> Any:
+        if std and isinstance(self._estimator, ClassEstimator):
+            raise InputError("A class has no standard deviation. Use .probabilities.")
+        return self._estimator.std if std else self._estimator.mean
+
+    def _classifier(self) -> ClassEstimator:
+        if not isinstance(self._estimator, ClassEstimator):
+            raise AttributeError("These signals are numbers. For classes, reconstruct with labels=True.")
+        return self._estimator
 
     def _gather(self, signals: SignalTable) -> tuple[pa.Array, np.ndarray]:
         ids, values = zip(*self._use(lambda blocks: list(in_id_order(blocks, signals))), strict=True)
@@ -226,7 +268,7 @@ def reconstruct(selection: Any, readings: Any, **keywords: Any) -> Reconstructio
     options, given = Options("reconstruct", keywords), inputs.run_or_graph(selection)
     if is_path(readings) and is_run(resolve(readings)):
         raise InputError(f"{readings} is a run, not a table of readings. Give the run first, and then the readings.")
-    picks = _picks(selection, given)
+    options, picks = with_labels(options, given), _picks(selection, given)
     with open_job(where := options.among(WHERE)) as job:
         source, choice = inputs.source_and_model(given, options)
         settings, geometry = _estimator(options, source, choice, picks), _geometry(source)
@@ -279,6 +321,8 @@ def read_readings(
     readings: Any, source: Source, picks: pa.Array | None, options: Options
 ) -> tuple[ReadingsTable, bool]:
     """The readings, and whether they were given as a single signal."""
+    if options.labels:
+        return read_classes(readings, source, picks, options), True
     text_graph = isinstance(source, GraphSource) and is_text(source.edges)
     if isinstance(readings, np.ndarray | list | tuple) and not fits_grid(readings, source.nodes):
         unused = [*(() if text_graph else options.among(TEXT)), "layout", "round_time"]
@@ -296,7 +340,9 @@ def _read_array(readings: Any, picks: pa.Array | None, options: Options) -> tupl
     try:
         values = np.ma.filled(np.ma.asarray(readings).astype(float, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
-        raise InputError("An array of readings must hold real numbers only, with NaN for a missing one.") from None
+        raise InputError(
+            "An array of readings must hold real numbers only, with NaN for a missing one. Classes need --labels."
+        ) from None
     if picks is None and (values.ndim not in (1, 2) or not values.size):
         raise InputError(f"The readings have shape {values.shape}, but need a row for each node of the graph.")
     if picks is not None and (values.ndim not in (1, 2) or len(values) != len(picks)):
@@ -320,11 +366,13 @@ def _outputs(options: Options, on_dask: bool, geometry: NodeGeometry | None) -> 
     if long and options.std is not None:
         raise InputError("--output-layout long writes the standard deviations in a column of -o. Leave out --std.")
     paths: dict[Contents, str | None] = {"long" if long else "mean": options.output, "std": options.std}
+    paths["probabilities"] = options.probabilities
     targets = {contents: resolve(path) for contents, path in paths.items() if path is not None}
     if len(targets) == 2:
         outer, inner = sorted(target.path + "/" for target in targets.values())
         if inner.startswith(outer):
-            raise InputError(f"-o and --std both point to {targets['mean'].name}. Give each a name of its own.")
+            other = [*targets][1]
+            raise InputError(f"-o and --{other} both point to {targets['mean'].name}. Give each a name of its own.")
     with contextlib.ExitStack() as stack:
         outputs = []
         for contents, target in targets.items():

@@ -16,6 +16,7 @@ from dgs.api.text_options import readings_options
 from dgs.core.errors import InputError
 from dgs.core.progress import progress
 from dgs.graph.lookup import ids_of, matched_rows, rows_of
+from dgs.io.labels import read_labels
 from dgs.io.paths import resolve
 from dgs.io.signals import Signals, read_signals
 from dgs.parallel.blas import single_threaded_blas
@@ -68,7 +69,7 @@ class Report:
 
     def __init__(self, run: Reportable, options: Options) -> None:
         self._run, self._record, self._where = run, run._record, options.among(WHERE)
-        self._signals = _read_signals(options, self._record.graph.id_type, self._record.node_table)
+        self._signals = _read_signals(options, self._record)
 
     @functools.cached_property
     def map(self) -> Figure:
@@ -224,8 +225,9 @@ def report(run: Reportable, options: Options) -> Report:
     return result
 
 
-def _read_signals(options: Options, id_type: pa.DataType, nodes: pa.Table | None) -> Signals | None:
+def _read_signals(options: Options, record: Record) -> Signals | None:
     source: Any = options.signal
+    id_type, nodes = record.graph.id_type, record.node_table
     if source is None:
         return None
     if hasattr(type(source), "outliers"):  # a Reconstruction, whose module imports this one
@@ -233,4 +235,9 @@ def _read_signals(options: Options, id_type: pa.DataType, nodes: pa.Table | None
     elif isinstance(source, str | os.PathLike) and (layer := gis.read_layer(resolve(source))) is not None:
         source = layer
     text = readings_options(options)
-    return read_signals(source, id_type, layout=options.layout, options=text, what="the signal", nodes=nodes)
+    try:
+        return read_signals(source, id_type, layout=options.layout, options=text, what="the signal", nodes=nodes)
+    except InputError as error:
+        if "--labels" not in str(error):
+            raise
+    return read_labels(source, id_type, text, nodes).numbered()

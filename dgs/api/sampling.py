@@ -3,6 +3,7 @@
 from typing import Any
 
 from dgs.api import inputs
+from dgs.api.labels import with_labels
 from dgs.api.options import WHERE, Options, with_options
 from dgs.api.results import Basis, Selection, result_of
 from dgs.api.steering import with_what_is_known
@@ -76,8 +77,9 @@ def sample(graph: Any, m: int | None = None, k: int | None = None, **keywords: A
     [1, 2, 7, 8]
     """
     options = Options("sample", {"m": m, "k": k, **keywords})
+    options = with_labels(options, graph := inputs.run_or_graph(graph))
     selection = SelectionSettings(
-        options.m, options.target_error, options.method, options.epsilon, options.seed, options.failures
+        options.m, options.target_error, options.method, options.epsilon, options.seed, options.failures, options.labels
     )
     if options.budget is None:
         selection.check(options.m or 1, Constraints())

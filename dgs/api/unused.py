@@ -9,7 +9,7 @@ _OTHER_TABLES = {"nodes", "history", "readings", "signal", "support_signals", "n
 
 
 def warn_of_unused(options: Options) -> None:
-    if options.output is None and options.std is None:
+    if options.output is None and options.std is None and options.probabilities is None:
         options.warn_unused(("force", "output_layout"), "nothing is written without -o")
     if options.call in ("sample", "evaluate") and options.method != "randomized":
         options.warn_unused(("epsilon",), f"it is for --method randomized, not {options.method}")

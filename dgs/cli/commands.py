@@ -40,7 +40,7 @@ def reconstruct(run: str, readings: str, **options: Any) -> str:
         lines["outliers"] = f"{len(result.outliers):,} {fate}, at {wording.listed(nodes)}"
     if result.amplification is not None:
         lines["error bound"] = f"{result.amplification.max():.4g} times the norm of the noise, for a signal in the band"
-    return wording.aligned(lines | wording.written(options["output"], options.get("std")))
+    return wording.aligned(lines | wording.written(options["output"], options.get("std"), options.get("probabilities")))
 
 
 def guarantees(run: str, json: bool = False, **options: Any) -> str:

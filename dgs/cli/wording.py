@@ -69,6 +69,8 @@ def run_lines(run: "Run") -> dict[str, str]:
     name, reason = "gmrf" if record.has_gmrf else "spectral", record.metadata.get("model_reason")
     lines["model"] = f"{_model(record.model_inputs, record.has_gmrf)} ({', '.join(filter(None, [name, reason]))})"
     lines["picks"] = f"m = {len(picks):,} by {record.metadata['method']}: {listed(picks)}"
+    if record.metadata.get("labels"):
+        lines["labels"] = "the picks are for classes; the errors below are those of a signal of numbers"
     if selection.total_cost is not None:
         budget = selection.constraints["budget"]
         lines["cost"] = f"{selection.total_cost:g}" + (f" of {budget:g}" if budget else "")
@@ -89,6 +91,10 @@ def run_lines(run: "Run") -> dict[str, str]:
 def fit_lines(result: "Reconstruction") -> dict[str, str]:
     """Of several signals, the range of each parameter."""
     lines, ranges = {"model": ", ".join(result._model)}, []
+    if hasattr(result, "classes"):
+        lines["classes"] = f"{len(result.classes):,}: {listed(result.classes.tolist())}"
+        if (accuracy := result._classifier().accuracy) is not None:
+            lines["accuracy"] = f"{accuracy:.0%} of the labels are predicted from the others (cross-validated)"
     for name, label in {
         "a": "smoothness a",
         "noise_variance": "noise variance",

@@ -24,6 +24,7 @@ from dgs.io.tables.frames import comes_from
 from dgs.io.tables.row_labels import without_row_numbers
 from dgs.io.tables.source import open_table
 from dgs.io.tables.table import Table
+from dgs.io.vectors import array_holds_vectors, from_vector_array, from_vector_table, table_holds_vectors
 from dgs.io.weights import MEANINGS
 
 __all__ = ["ReadOptions", "open_graph"]
@@ -53,7 +54,8 @@ def _open(graph: Any, options: ReadOptions) -> EdgeSource:
     if is_path(graph):
         graph = existing(graph)
         if graph.info().is_file:
-            format = registry.BY_NAME[options.format] if options.format else registry.detect(graph)
+            given = options.format not in (None, "vectors")  # which an array or a table may hold
+            format = registry.BY_NAME[str(options.format)] if given else registry.detect(graph)
             if format.module:
                 _report_ignored(graph.name, options, format.options)
                 return format.read(graph, options)
@@ -63,6 +65,9 @@ def _open(graph: Any, options: ReadOptions) -> EdgeSource:
                 return gis.from_layer(layers.from_geoparquet(opened.load(), *column), options)
     elif comes_from(graph, "geopandas"):
         return gis.from_layer(layers.from_geodataframe(graph, "the GeoDataFrame"), options)
+    elif isinstance(graph, np.ndarray) and array_holds_vectors(graph, options):
+        _report_ignored("the array", options)
+        return from_vector_array(graph, options, "the array", "array")
     elif isinstance(graph, np.ndarray) and (options.joins_points or _are_points(graph, options)):
         if graph.ndim != 2 or graph.shape[1] not in (2, 3):
             raise InputError(f"the points have the shape {graph.shape}; give a row of 2 or 3 coordinates for each")
@@ -116,12 +121,15 @@ def _from_any_table(graph: Any, options: ReadOptions) -> EdgeSource:
     """A table of edges, of points, or of the entries of a matrix."""
     if options.format == "snap":
         options = replace(options, delimiter=options.delimiter or " ", header=bool(options.header))
-    source = open_table(graph, "the graph", options, edges=options.format != "adjacency" and not options.joins_points)
+    edges = options.format not in ("adjacency", "vectors") and not options.joins_points
+    source = open_table(graph, "the graph", options, edges=edges)
     if options.src_column is None and options.dst_column is None:
         if options.format == "adjacency" or (
             source.in_memory and not options.format and adjacency.is_adjacency(source.head)
         ):
             return adjacency.from_adjacency(source.load(), options)
+        if table_holds_vectors(source, options):
+            return from_vector_table(without_row_numbers(source).load(), options, source.format)
         named = options.joins_points or coordinate_columns(source.head)
         if not named_ends(source.head) and (named or is_bare_points(source.head, options)):
             return from_points(without_row_numbers(source).load(), options, source.format)

@@ -4,6 +4,7 @@ Edge lengths are measured against the spacing of the points at their two ends, a
 "Self-tuning spectral clustering" (2004), so weights depend neither on the unit nor on the local density.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.spatial import KDTree
 NEIGHBOURS = 8
 WEAKEST = 0.01
 _SEARCH_BUDGET = 1 << 21  # neighbours listed in one search for links between components
+
+Join = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +29,14 @@ class NeighbourGraph:
 
 
 def connected_graph(points: np.ndarray) -> NeighbourGraph:
-    """Neighbours are sought among distinct positions, so that copies of a position do not use them up."""
-    order = np.lexsort(points.T[::-1])
+    return with_copies(points, np.lexsort(points.T[::-1]), _join_positions)
+
+
+def with_copies(points: np.ndarray, order: np.ndarray, join: Join) -> NeighbourGraph:
+    """`join` sees distinct positions, so that copies do not use up the neighbours. `order` puts copies side by side."""
     first = np.flatnonzero(np.r_[True, (points[order[1:]] != points[order[:-1]]).any(axis=1)])
     copies = np.diff(first, append=len(points))
-    a, b, length, weight, bridges = _join_positions(points[order[first]])
+    a, b, length, weight, bridges = join(points[order[first]])
     src, dst, pair = _between_positions(a, b, first, copies)
     later, earlier = _within_positions(first, copies)
     return NeighbourGraph(

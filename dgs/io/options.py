@@ -78,6 +78,7 @@ class ReadOptions(TextOptions):
     layer: str | None = None  # of a GeoPackage; or a workbook's sheet, or a MATLAB variable
     snap: float | None = None  # in metres, if the coordinate system is known
     junctions: str | None = None
+    labels: bool = False  # then an oblong array holds feature vectors
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -183,8 +183,11 @@ def _signal_columns(table: Table, skipped: Sequence[str | None], others: Sequenc
         if len(columns) == 1 and columns[0] in others:
             return columns
         if columns and len(table.data):
-            table.numbers(columns)  # names the first cell
-        raise InputError(f"{table.name} has no column of numbers among {listed(table.columns)}")
+            try:
+                table.numbers(columns)  # names the first cell
+            except InputError as error:
+                raise InputError(f"{str(error).rstrip('.')}; for readings that are classes, give --labels") from None
+        raise InputError(f"{table.name} has no column of numbers among {listed(table.columns)}; classes need --labels")
     if words:
         warn(f"{table.name}: left out {listed(sorted(words))}, as not being signals")
     return [column for column in columns if column not in words]

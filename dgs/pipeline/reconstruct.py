@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from dgs.core.errors import recorded_warnings
 from dgs.core.progress import progress
+from dgs.estimation.classes import fit_classes
 from dgs.estimation.held import hold
 from dgs.estimation.least_squares import fit_least_squares
 from dgs.estimation.readings import match_readings
@@ -72,7 +73,7 @@ def reconstruct(
 
 
 def _with_model(context: Context, source: Source, readings: ReadingsTable, settings: EstimatorSettings) -> RunState:
-    planner = Planner.of(context, source, Workload(gmrf=settings.gmrf, signals=len(readings.names)))
+    planner = Planner.of(context, source, Workload(gmrf=settings.gmrf, signals=len(readings.classes or readings.names)))
     planner.check_before_loading(context.workers)
     graph, m = load(context, source, with_edges=settings.gmrf), max(readings.count, 1)
     k = graph.record.k if source.basis is None else basis_size(graph, None, m)
@@ -85,6 +86,8 @@ def _with_model(context: Context, source: Source, readings: ReadingsTable, setti
 def fit_estimator(blocks: Blocks, record: Record, readings: ReadingsTable, settings: EstimatorSettings) -> Estimator:
     progress(f"reconstructing from readings at {readings.count:,} nodes")
     given = all_ids(blocks, readings) if readings.ids is None else readings.ids, readings.values, readings.names
+    if readings.classes is not None:
+        return fit_classes(blocks, match_readings(blocks, *given), readings.classes)
     fit_values = functools.partial(_fit_values, blocks, record, settings)
     return fit_logarithms(fit_values, *given) if settings.log else fit_values(*given)
 
@@ -112,7 +115,7 @@ def _fit_values(
 def write_outputs(blocks: Blocks, estimator: Estimator, outputs: Sequence[SignalOutput]) -> None:
     for each in outputs:
         progress(f"writing {each.output.target.name}")
-        write_signals(blocks, SignalTable(estimator, each.contents), each.output, each.geometry)
+        write_signals(blocks, SignalTable.of(estimator, each.contents), each.output, each.geometry)
 
 
 def _refit(run: RunState, readings: ReadingsTable, settings: EstimatorSettings, workers: WorkerGroup) -> Blocks:

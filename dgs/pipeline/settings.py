@@ -85,6 +85,7 @@ class ReadingsTable:
     ids: pa.Array | None  # None for all nodes, in the order of their ids
     values: np.ndarray  # ids by signals, with NaN for a gap
     names: list[str]
+    classes: pa.Array | None = None  # if given, the values are positions in it
 
     @property
     def count(self) -> int:

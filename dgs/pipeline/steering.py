@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
 from dgs.core.formatting import format_list
@@ -15,6 +16,7 @@ from dgs.graph.lookup import ids_of, rows_of
 from dgs.models.protocol import Model, Readings
 from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.blocks import Block, Blocks
+from dgs.pipeline.labels import labels_so_far
 from dgs.pipeline.matching import all_ids, match_history
 from dgs.pipeline.settings import SampleSettings
 from dgs.selection.known_signal import Truth, load_truth
@@ -34,6 +36,8 @@ class Steered:
 
 
 def steer(blocks: Blocks, model: Model, settings: SampleSettings) -> Steered:
+    if settings.selection.labels:
+        return _by_labels(blocks, settings)
     if settings.signal is not None:
         return _by_signal(blocks, model, settings)
     if settings.readings is not None:
@@ -65,6 +69,25 @@ def _by_readings(blocks: Blocks, model: Model, settings: SampleSettings) -> Stee
     return Steered(steering, settings.constraints, table, digest)
 
 
+def _by_labels(blocks: Blocks, settings: SampleSettings) -> Steered:
+    from dgs.selection.labels.gains import steer_by_labels  # which loads Numba
+
+    earlier = settings.earlier
+    if (given := settings.readings) is None:
+        return Steered(steer_by_labels(blocks, BLIND.read, BLIND.read), settings.constraints)
+    readings = match_readings(
+        blocks, all_ids(blocks, given) if given.ids is None else given.ids, given.values, given.names
+    )
+    table = labels_so_far(readings, given.classes, None if earlier is None else earlier.readings)
+    rows = rows_of(blocks, table["node"].combine_chunks())
+    codes = np.asarray(pc.index_in(table[1], pc.unique(table[1]).sort()))[np.argsort(rows)]
+    rows = np.sort(rows)
+    if earlier is not None:
+        _warn_of_unread(blocks, rows, earlier)
+    digest = hashlib.sha256(rows.tobytes() + codes.tobytes()).hexdigest()
+    return Steered(steer_by_labels(blocks, rows, codes), settings.constraints, table, digest)
+
+
 def _with_earlier(blocks: Blocks, readings: Readings, earlier: SelectionInfo) -> Readings:
     """With the readings that the run remembers. Where both have a value, the new one counts."""
     if (table := earlier.readings) is not None:
@@ -80,13 +103,17 @@ def _with_earlier(blocks: Blocks, readings: Readings, earlier: SelectionInfo) ->
         new = np.searchsorted(rows, readings.rows), slice(len(given))
         values[new] = np.where(np.isnan(readings.values), values[new], readings.values)
         readings = Readings(rows, ids_of(blocks, rows), values, readings.names + added)
+    _warn_of_unread(blocks, readings.rows, earlier)
+    return readings
+
+
+def _warn_of_unread(blocks: Blocks, rows: np.ndarray, earlier: SelectionInfo) -> None:
     picks = earlier.samples["node"].combine_chunks()
-    if len(unread := picks.filter(~np.isin(rows_of(blocks, picks), readings.rows))):
+    if len(unread := picks.filter(~np.isin(rows_of(blocks, picks), rows))):
         warn(
             f"`readings` has no value for {len(unread):,} of the run's picks: {format_list(unread)}. They may be picked"
             " again. If they cannot be read, name them in `forbid`."
         )
-    return readings
 
 
 def _check_variation(readings: Readings) -> None:

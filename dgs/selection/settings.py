@@ -64,6 +64,7 @@ class SelectionSettings:
     epsilon: float = 0.01
     seed: int = 0
     failures: int = 0  # how many of the picks may give no reading
+    labels: bool = False  # whether the readings are classes
 
     def __post_init__(self) -> None:
         if self.m is not None and self.m < 1:

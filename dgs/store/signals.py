@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.progress import progress_bar
+from dgs.estimation.classes import ClassEstimator
 from dgs.models.protocol import Estimator
 from dgs.parallel.blocks import Block, Blocks
 from dgs.store import gis
@@ -22,13 +23,20 @@ RECONSTRUCTION = table_kind("a reconstruction")
 _CHUNK_VALUES = 2**23
 
 # A row for each node, with the estimates or their standard deviations; or a row for each node and signal, with both.
-Contents = Literal["mean", "std", "long"]
+Contents = Literal["mean", "std", "long", "probabilities"]
 
 
 @dataclass(frozen=True, eq=False)
 class SignalTable:
     estimator: Estimator
     contents: Contents = "mean"
+
+    @classmethod
+    def of(cls, estimator: Estimator, contents: Contents) -> "SignalTable":
+        if contents != "probabilities":
+            return cls(estimator, contents)
+        assert isinstance(estimator, ClassEstimator)
+        return cls(estimator.probabilities)
 
     def at(self, block: Block, rows: np.ndarray) -> np.ndarray:
         """`rows` by signals; a long table has the mean and the standard deviation along a third axis."""
@@ -38,6 +46,10 @@ class SignalTable:
 
     def table(self, ids: pa.Array, values: np.ndarray) -> pa.Table:
         names = self.estimator.names
+        if isinstance(self.estimator, ClassEstimator):
+            return pa.table(
+                [ids, self.estimator.classes.take(values[:, 0].astype(int))], ["node", *column_names(names)]
+            )
         if self.contents != "long":
             return pa.table([ids, *_columns(values)], ["node", *column_names(names)])
         nodes, signals = np.divmod(np.arange(len(ids) * len(names)), len(names))

@@ -12,6 +12,7 @@ from dgs.io.formats.raster import from_raster
 from dgs.io.options import ReadOptions
 from dgs.io.paths import Location
 from dgs.io.tables import rasters
+from dgs.io.vectors import array_holds_vectors, from_vector_array
 
 
 def read(location: Location, options: ReadOptions) -> EdgeSource:
@@ -20,7 +21,9 @@ def read(location: Location, options: ReadOptions) -> EdgeSource:
 
 
 def from_array(array: Any, options: ReadOptions, name: str, format: str) -> EdgeSource:
-    """A dense array that is not square is a raster, unless it is so narrow that it could list edges or points."""
+    """An oblong dense array is feature vectors or a raster, unless it is narrow enough to list edges or points."""
+    if array_holds_vectors(array, options):
+        return from_vector_array(array, options, name, format)
     oblong = isinstance(array, np.ndarray) and array.ndim == 2 and 3 < min(array.shape) < max(array.shape)
     if options.format == "raster" or (oblong and options.format != "adjacency"):
         return from_raster(rasters.from_array(array, name), options)

@@ -40,6 +40,7 @@ FORMATS = (
     Format("csv"),
     Format("snap"),
     Format("adjacency"),
+    Format("vectors"),
     Format("xlsx", signature=rb"(?s)PK\x03\x04.{26}(\[Content_Types|xl/|docProps/|_rels/)"),
     Format("gis", "gis", "gpkg|shp|geojsonl?", options=_COLUMNS),
     Format("raster", "raster", "tiff?", signature=rb"II[*+]\0|MM\0[*+]"),

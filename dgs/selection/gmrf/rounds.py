@@ -69,7 +69,8 @@ def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
     solved, last_score = len(picks), 0.0
     if solved < (first := len(feasible.steering.read)) + len(feasible.required):
         return picks[:first] + feasible.required[: goal - first]
-    picks = _fill_strata(feasible, cover_predictors(feasible, picks, m, goal), m, goal)
+    if not feasible.settings.labels:
+        picks = _fill_strata(feasible, cover_predictors(feasible, picks, m, goal), m, goal)
     enough = goal if goal == m else (solved + goal + 1) // 2
     while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
         new = pick(candidates, picks, solved, last_score, feasible.limits, m, goal)

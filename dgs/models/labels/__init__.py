@@ -1,0 +1,1 @@
+"""Classes on a graph: scores from the sparse model, and their calibration."""

@@ -1,0 +1,99 @@
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from scipy import sparse
+
+import dgs
+from dgs.core.errors import InputError
+from dgs.models.labels.calibration import fit_inverse_temperature, probabilities
+
+NAMES = np.repeat(["oak", "ash", "elm"], 8)
+
+
+def cliques(joined=True):
+    """Three of 8 nodes, in a row."""
+    matrix = sparse.lil_array(sparse.block_diag([1 - np.eye(8)] * 3))
+    matrix[7, 8] = 1
+    matrix[15, 16] = joined
+    return matrix.tocsr()
+
+
+def test_one_label_in_each_clique_names_all_nodes(tmp_path):
+    picks = dgs.sample(cliques(), 3, labels=True, output=tmp_path / "run").nodes
+    assert sorted(picks // 8) == [0, 1, 2]
+    (tmp_path / "read.csv").write_text("node,tree\n" + "".join(f"{node}, {NAMES[node]}\n" for node in picks))
+    files = {"output": tmp_path / "out.parquet", "probabilities": tmp_path / "p.parquet"}
+    result = dgs.reconstruct(tmp_path / "run", tmp_path / "read.csv", **files)
+    assert pq.read_table(files["output"]).to_pydict() == {"node": list(range(24)), "tree": NAMES.tolist()}
+    assert pq.read_table(files["probabilities"]).column_names == ["node", "ash", "elm", "oak"]
+    assert result.classes[result.probabilities.argmax(axis=1)].tolist() == result.values.tolist() == NAMES.tolist()
+    assert result.probabilities.sum(axis=1) == pytest.approx(1)
+    assert result.to_dask_array().compute().tolist() == NAMES.tolist()
+    assert result.to_dask_dataframe().compute()["tree"].tolist() == NAMES.tolist()
+    assert "0 = ash, 1 = elm, 2 = oak" in dgs.open_run(tmp_path / "run").report(signal=files["output"]).html
+
+
+def test_hubs_are_picked_unless_forbidden():
+    stars = pa.table({"src": [0] * 9 + [10] * 9 + [1], "dst": [*range(1, 10), *range(11, 20), 11]})
+    assert sorted(dgs.sample(stars, 2, labels=True).nodes) == [0, 10]
+    picks = dgs.sample(stars, 3, labels=True, forbid=[0], require=[5]).nodes.tolist()
+    assert picks[:2] == [5, 10] and 0 not in picks
+
+
+@pytest.mark.parametrize("classes", [pa.array([7, -2], pa.int8()), pa.array([True, False]), pa.array([0.5, 2.0])])
+def test_a_path_is_cut_half_way_and_classes_keep_their_type(classes):
+    result = dgs.reconstruct(sparse.eye_array(10, k=1), pa.table({"node": [0, 9], "kind": classes}), labels=True)
+    assert result.to_arrow()["kind"].combine_chunks() == classes.take([0] * 5 + [1] * 5)
+
+
+def test_a_component_without_a_label_gets_the_classes_shares():
+    with pytest.warns(UserWarning, match="without a label hold 8"):
+        result = dgs.reconstruct(cliques(joined=False), {0: "a", 9: "b", 10: "b"}, labels=True)
+    assert result.probabilities[16:] == pytest.approx(np.tile([2 / 5, 3 / 5], (8, 1)))
+
+
+def test_a_single_class_and_an_unknown_id():
+    with pytest.warns(UserWarning) as caught:
+        result = dgs.reconstruct(cliques(), {0: "a", 9: "a", 99: "b"}, labels=True)
+    assert set(result.values) == {"a"} and result.classes.tolist() == ["a"]
+    assert all(any(words in str(each.message) for each in caught) for words in ("99", "Every label is 'a'"))
+
+
+@pytest.mark.parametrize(
+    ("readings", "options", "message"),
+    [
+        ({0: "a", 9: "b"}, {}, "--labels"),
+        (NAMES, {}, "--labels"),
+        ({0: 1, 9: 2}, {"probabilities": "p.csv"}, "--labels"),
+        ({0: 1, 9: 2}, {"labels": True, "std": "s.csv"}, "--probabilities"),
+        ({0: 1, 9: 2}, {"labels": True, "model": "spectral"}, "gmrf"),
+        ({0: None}, {"labels": True}, "no label"),
+    ],
+)
+def test_refusals_name_the_way_out(readings, options, message):
+    with pytest.raises(InputError, match=message):
+        dgs.reconstruct(cliques(), readings, **options)
+
+
+def test_calibration_matches_the_share_that_is_right():
+    scores, codes = np.tile([1.0, -1.0], (10000, 1)), np.repeat([0, 1], [8000, 2000])
+    assert probabilities(scores, fit_inverse_temperature(scores, codes))[0] == pytest.approx([0.8, 0.2], abs=0.015)
+
+
+def test_the_same_answer_on_dask():
+    vectors = np.random.default_rng(0).normal(size=(600, 5))
+    answers = []
+    for where in ({}, {"workers": 2}):
+        run = dgs.sample(vectors, 8, labels=True, **where)
+        result = dgs.reconstruct(run, vectors[run.nodes, 0] > 0, **where)
+        answers.append((run.nodes.tolist(), result.probabilities.tolist()))
+    assert answers[0] == answers[1]
+
+
+def test_the_next_batch_goes_where_classes_meet_and_remembers_the_labels(tmp_path):
+    known = {0: "a", 30: "a", 60: "a", 80: "b", 110: "b"}
+    run = dgs.sample(sparse.eye_array(111, k=1), 1, labels=True, readings=known, output=tmp_path / "run")
+    assert 65 <= (first := run.nodes[0]) <= 75  # blind, the longer gaps would come first
+    second = dgs.sample(tmp_path / "run", 3, readings={first: "b"})
+    assert not set(second.nodes) & {first, *known}
