@@ -21,13 +21,17 @@ class Regression:
     prior_variances: np.ndarray  # over the noise's
     degrees_of_freedom: float  # that the fit has used
 
+    @classmethod
+    def zero(cls, features: int) -> "Regression":
+        return cls(np.zeros(features), np.zeros((features, 0)), np.zeros(features), 0)
+
 
 def shrunken_regression(gram: np.ndarray, count: int, groups: np.ndarray) -> Regression:
     """`gram` is [X y]ᵀ K⁻¹ [X y] for `count` independent readings, whose covariance is a multiple of K."""
     gram = _semidefinite(gram)
     information, ratios = np.diag(gram)[:-1], np.zeros(len(groups))
     if not gram[-1, -1] > 0:
-        return Regression(ratios, np.zeros((len(groups), 0)), ratios, 0)
+        return Regression.zero(len(groups))
     for _ in range(_SWEEPS):
         before = ratios
         for group in np.unique(groups[information > 0]):
@@ -46,21 +50,22 @@ def shrunken_regression(gram: np.ndarray, count: int, groups: np.ndarray) -> Reg
     return Regression(root @ factor[-1, :-1], root * factor[-1, -1] / np.sqrt(count), ratios, used)
 
 
-def log_variance_regression(features: np.ndarray, squares: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def log_variance_regression(features: np.ndarray, squares: np.ndarray, groups: np.ndarray) -> Regression:
     """Coefficients c such that the mean of `squares` goes with exp(features c): a gamma model, by Fisher scoring."""
     if not squares.any():
-        return np.zeros(len(groups))
+        return Regression.zero(len(groups))
     squares = squares / squares.mean()
     centred, response = features - features.mean(axis=0), np.log(squares + 0.01)
     centred[:, np.ptp(features, axis=0) == 0] = 0
     for _ in range(1 + _SCORING_STEPS):
         columns = np.column_stack([centred, response - response.mean()])
-        coefficients = shrunken_regression(columns.T @ columns, len(squares) - 1, groups).coefficients
-        if not coefficients.any():
+        found = shrunken_regression(columns.T @ columns, len(squares) - 1, groups)
+        if not found.coefficients.any():
             break
-        relative = squares * np.exp(-centred @ coefficients)
-        response = centred @ coefficients + np.minimum(relative / relative.mean(), _LARGEST_SCORE)
-    return coefficients
+        logs = centred @ found.coefficients
+        relative = squares * np.exp(-logs)
+        response = logs + np.minimum(relative / relative.mean(), _LARGEST_SCORE)
+    return found
 
 
 def _semidefinite(gram: np.ndarray) -> np.ndarray:

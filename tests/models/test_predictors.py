@@ -81,7 +81,8 @@ def test_the_regression_is_ridge_and_drops_a_useless_group():
 def test_a_ratio_of_variances_is_found():
     x = (np.arange(4000) % 10 == 0)[:, None] * 1.0
     squares = np.random.default_rng(2).normal(size=4000) ** 2 * (1 + 24 * x[:, 0])
-    assert np.exp(log_variance_regression(x, squares, np.zeros(1, int))[0]) == pytest.approx(25, rel=0.2)
+    found = log_variance_regression(x, squares, np.zeros(1, int))
+    assert np.exp(found.coefficients[0]) == pytest.approx(25, rel=0.2)
 
 
 def test_good_predictors_help_and_useless_ones_do_no_harm():

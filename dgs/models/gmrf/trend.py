@@ -23,13 +23,14 @@ from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import GraphSolver
 from dgs.models.predictors import BlockPredictors, Terms, features_of, groups_of, predictors_at
 from dgs.models.protocol import Outlier, Readings
-from dgs.models.shrinkage import log_variance_regression, shrunken_regression
+from dgs.models.shrinkage import Regression, log_variance_regression, shrunken_regression
 from dgs.parallel.blas import single_threaded_blas
 from dgs.parallel.blocks import Block, chunks, local_blocks
 
 _FEWEST_READINGS = 4
 _FIRST_NOISE = 1 / 4  # over the variance of a reading given the others
 _POWERS = (0.25, 0.5)  # of the errors' variance, as trials for the amplitude
+_STUDENT = 1.21  # an estimated variance v needs exp(this Var log v) more for a 95% interval, by Student's t
 _WORTHWHILE = 0.97  # the squared error with an amplitude, over that without
 
 
@@ -38,15 +39,25 @@ class Factor:
     """The exponential of a linear function of the features, kept within its range at the readings."""
 
     coefficients: np.ndarray
+    root: np.ndarray  # their covariance is root rootᵀ
     low: float = 0
     high: float = 0
     divisor: float = 1
 
     @classmethod
-    def of(cls, coefficients: np.ndarray, features: np.ndarray) -> "Factor":
+    def one(cls, features: int) -> "Factor":
+        return cls(np.zeros(features), np.zeros((features, 0)))
+
+    @classmethod
+    def of(cls, found: Regression, features: np.ndarray, power: float = 1) -> "Factor":
         """With mean 1 at these features."""
-        logs = _product(features, coefficients)
-        return cls(coefficients, logs.min(), logs.max(), np.exp(logs - logs.max()).mean())
+        logs, root = power * _product(features, found.coefficients), power * found.root
+        root[0] -= _product(features, root).mean(axis=0)
+        return cls(power * found.coefficients, root, logs.min(), logs.max(), np.exp(logs - logs.max()).mean())
+
+    def log_variance(self, features: np.ndarray) -> np.ndarray:
+        """How uncertain its logarithm is."""
+        return (_product(features, self.root) ** 2).sum(axis=1)
 
     def at(self, features: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(_product(features, self.coefficients), self.low, self.high) - self.high) / self.divisor
@@ -64,7 +75,7 @@ class Trend:
 
     @classmethod
     def zero(cls, features: int) -> "Trend":
-        return cls(np.zeros(features), np.zeros((features, 0)), np.zeros(features), Factor(np.zeros(features)), 1)
+        return cls(np.zeros(features), np.zeros((features, 0)), np.zeros(features), Factor.one(features), 1)
 
     def residuals(self, features: np.ndarray, values: np.ndarray) -> np.ndarray:
         return (values - _product(features, self.coefficients)) / self.amplitude.at(features)
@@ -100,7 +111,7 @@ class Trends:
         with single_threaded_blas():
             for used, error in zip(informative(signals).T, errors.T, strict=True):
                 if used.sum() < _FEWEST_READINGS:
-                    factors.append(Factor(np.zeros(len(groups))))
+                    factors.append(Factor.one(len(groups)))
                     continue
                 features = self.features[used]
                 factors.append(Factor.of(log_variance_regression(features, error[used] ** 2, groups), features))
@@ -165,8 +176,8 @@ def _best_trend(
     with single_threaded_blas():
         log_variance = log_variance_regression(features[known], squares, groups)
     least = _WORTHWHILE * squares.sum()
-    for power in _POWERS if scaled and log_variance.any() else ():
-        trend, squares = fit(Factor.of(power * log_variance, features[known]))
+    for power in _POWERS if scaled and log_variance.coefficients.any() else ():
+        trend, squares = fit(Factor.of(log_variance, features[known], power))
         if squares.sum() >= least:
             break
         best, least = trend, squares.sum()
@@ -232,7 +243,8 @@ def _restore_means(block: Block, terms: Terms, trends: list[Trend]) -> None:
 def _scale_variances(block: Block, terms: Terms, trend: Trend, factor: Factor, signal: int, read: np.ndarray) -> None:
     variance, unread = block.state[Fields].variance, _unread(block, read)
     for rows, features in _features(block, terms):
-        scale = np.where(unread[rows], trend.optimism * factor.at(features), 1)
+        doubt = np.minimum(factor.log_variance(features) + 4 * trend.amplitude.log_variance(features), 1)
+        scale = np.where(unread[rows], np.exp(_STUDENT * doubt) * trend.optimism * factor.at(features), 1)
         variance[rows, signal] *= scale * trend.amplitude.at(features) ** 2
 
 
