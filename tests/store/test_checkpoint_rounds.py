@@ -9,7 +9,7 @@ import pytest
 
 from dgs.graph import gallery
 from dgs.parallel.communicator import WorkerLost
-from dgs.selection.gmrf import rounds
+from dgs.selection.gmrf import objective
 from tests.samples import write, write_graph
 
 COMMAND = "sample g.parquet --model gmrf"
@@ -24,14 +24,14 @@ def graph(here):
 
 def lose_workers(patch, is_lost):
     """At each solve for the gains whose number, from 0, `is_lost`."""
-    original, calls = rounds.update_gains, itertools.count()
+    original, calls = objective.update_gains, itertools.count()
 
     def update_gains(*arguments):
         if is_lost(next(calls)):
             raise WorkerLost("a worker was lost")
         return original(*arguments)
 
-    patch.setattr(rounds, "update_gains", update_gains)
+    patch.setattr(objective, "update_gains", update_gains)
 
 
 def samples(run):
