@@ -1,0 +1,156 @@
+"""The time and memory of `dgs sample` and `dgs reconstruct --std` under the sparse model, as whole commands.
+
+    python scripts/bench_gmrf.py DATA FOLDER speed      # against one PyAMG set-up and solve, on prism and roads NE
+    python scripts/bench_gmrf.py DATA FOLDER points     # a million lidar points, with no graph given
+    python scripts/bench_gmrf.py DATA FOLDER scale      # ten million nodes on four workers of 4 GiB
+
+FOLDER takes the graphs and the runs. The exit status is 1 if a target is missed.
+"""
+
+import argparse
+import json
+import lzma
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scale import roads
+from scipy.sparse import csr_array, csr_matrix, diags_array
+from signal_peers import Signal, Verdicts, laplacian, rmse
+
+from dgs.graph.gallery import from_edges
+
+
+@dataclass(frozen=True)
+class Job:
+    sample_seconds: float
+    reconstruct_seconds: float
+    driver_peak: int
+    worker_peak: int
+    rmse: float
+
+    @property
+    def seconds(self) -> float:
+        return self.sample_seconds + self.reconstruct_seconds
+
+
+def command(*words: object) -> tuple[float, int, int]:
+    """Its seconds, and the peak resident memory of the driver and of the largest process that it started."""
+    start, peaks = time.perf_counter(), [0, 0]
+    process = psutil.Popen([sys.executable, "-m", "dgs", *map(str, words), "--force", "-q"], stdout=subprocess.DEVNULL)
+    while True:
+        try:
+            status = process.wait(timeout=0.5)
+            break
+        except psutil.TimeoutExpired:
+            for member in (process, *process.children(recursive=True)):
+                peaks[member is not process] = max(peaks[member is not process], high_water_mark(member.pid))
+    if status:
+        sys.exit(f"dgs {words[0]} failed")
+    return time.perf_counter() - start, *peaks
+
+
+def high_water_mark(pid: int) -> int:
+    try:
+        return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])
+    except (OSError, IndexError):  # it has just ended
+        return 0
+
+
+def run_job(graph: Path, truth: np.ndarray, m: int, folder: Path, *flags: object) -> Job:
+    """`truth` is in the order of the sorted ids."""
+    run, readings, rebuilt = folder / "run", folder / "readings.parquet", folder / "rebuilt.parquet"
+    sampling = command("sample", graph, "-m", m, "-o", run, *flags)
+    ids, picks = np.sort(pq.read_table(run / "graph", columns=["node"])["node"]), pq.read_table(run / "samples.parquet")["node"]
+    picked = np.searchsorted(ids, picks)
+    pq.write_table(pa.table({"node": picks, "value": truth[picked]}), readings)
+    rebuilding = command("reconstruct", run, readings, "-o", rebuilt, "--std", folder / "std.parquet", *flags)
+    error = rmse(pq.read_table(rebuilt).sort_by("node")["value"].to_numpy(), truth, picked)
+    job = Job(sampling[0], rebuilding[0], max(sampling[1], rebuilding[1]), max(sampling[2], rebuilding[2]), error)
+    phases = json.loads((run / "summary.json").read_text())["seconds"]
+    print(f"       {m:,} picks {' '.join(map(str, flags))}: {job}; sample's phases: {phases}", flush=True)
+    return job
+
+
+def pyamg_seconds(weights: csr_array) -> float:
+    """The least of three set-ups and solves of L + D, with 10,000 readings."""
+    import pyamg
+
+    random, d = np.random.default_rng(0), np.zeros(weights.shape[0])
+    d[random.choice(len(d), 10_000, replace=False)] = 100
+    matrix, rhs, times = csr_matrix(laplacian(weights) + diags_array(d)), d * random.standard_normal(len(d)), []
+    for _ in range(3):
+        start = time.perf_counter()
+        failed = pyamg.ruge_stuben_solver(matrix).solve(rhs, tol=1e-8, accel="cg", return_info=True)[1]
+        times.append(time.perf_counter() - start)
+        if failed:
+            sys.exit("PyAMG did not converge")
+    return min(times)
+
+
+def diffused_noise(weights: csr_array) -> np.ndarray:
+    """A signal for a graph that has none: white noise, averaged over neighbours 200 times."""
+    signal, degrees = np.random.default_rng(0).standard_normal(weights.shape[0]), np.maximum(weights.sum(axis=1), 1)
+    for _ in range(200):
+        signal = (signal + weights @ signal / degrees) / 2
+    return signal / signal.std()
+
+
+def read_weights(edges: pa.Table) -> csr_array:
+    src, dst = edges["src"].to_numpy(), edges["dst"].to_numpy()
+    return from_edges(max(src.max(), dst.max()) + 1, src, dst)
+
+
+def speed(data: Path, folder: Path, verdicts: Verdicts) -> None:
+    prism, ne = Signal.read(data / "signals" / "prism"), folder / "NE.parquet"
+    if not ne.exists():
+        with lzma.open(data / "roads" / "NE.gr.xz", "rt") as file:
+            src, dst = np.loadtxt(file, dtype=int, comments=("p", "c")).T - 1
+        pq.write_table(pa.table({"src": src, "dst": dst}), ne)
+    streets = read_weights(pq.read_table(ne))
+    for name, graph, weights, truth, target in (
+        ("prism", prism.folder / "edges.parquet", prism.weights, prism.values, 10),
+        ("NE", ne, streets, diffused_noise(streets), 4),
+    ):
+        peer = pyamg_seconds(weights)
+        print(f"       {name}: PyAMG takes {peer:.2f} s")
+        for m, allowed in ((10_000, target), (100_000, 2 * target)):
+            ratio = run_job(graph, truth, m, folder).seconds / peer
+            verdicts.tell(f"{name}, {m:,} picks: {ratio:.1f} times PyAMG (target {allowed})", ratio <= allowed)
+
+
+def points(data: Path, folder: Path, verdicts: Verdicts) -> None:
+    truth = pq.read_table(data / "signals" / "autzen" / "signal.parquet").sort_by("node")["value"].to_numpy()
+    job = run_job(data / "signals" / "autzen" / "nodes.parquet", truth.astype(float), 10_000, folder)
+    verdicts.tell(f"autzen: an error of {job.rmse / truth.std():.2f} of its deviation", job.rmse < truth.std())
+
+
+def scale(data: Path, folder: Path, verdicts: Verdicts) -> None:
+    graph, signal = roads(folder, 10_000_000), folder / "roads-signal.npy"
+    if not signal.exists():
+        np.save(signal, diffused_noise(read_weights(pq.read_table(graph))))
+    job = run_job(graph, np.load(signal), 100_000, folder, "--workers", 4, "--memory-limit", "4GiB")
+    verdicts.tell(f"the driver peaks at {job.driver_peak / 2**20:,.0f} MiB (target 1,024)", job.driver_peak < 2**30)
+    verdicts.tell(f"a worker peaks at {job.worker_peak / 2**20:,.0f} MiB (limit 4,096)", job.worker_peak < 2**32)
+    verdicts.tell(f"the error is {job.rmse:.2f} of the signal's deviation", job.rmse < 1)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("benchmark", choices=("speed", "points", "scale"))
+    options, verdicts = parser.parse_args(), Verdicts()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    {"speed": speed, "points": points, "scale": scale}[options.benchmark](options.data, options.folder, verdicts)
+    return verdicts.status
+
+
+if __name__ == "__main__":
+    sys.exit(main())
