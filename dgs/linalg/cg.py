@@ -70,7 +70,9 @@ class ConjugateGradients:
         errors, active = np.full(count, np.inf), np.ones(count, dtype=bool)
         previous_rz, x_squared, largest_alpha = np.ones(count), np.zeros(count), np.ones(count)
 
-        def for_columns(values: np.ndarray) -> np.ndarray:
+        def for_columns(values: np.ndarray, after_breakdown: float) -> np.ndarray:
+            """An indefinite system can give 0/0. A Richardson step then restarts the recurrence."""
+            values = np.where(np.isfinite(values), values, after_breakdown)
             return np.tile(np.where(active, values, 0), unknowns).astype(x.dtype)[None]
 
         for iteration in range(max_iterations + 1):
@@ -84,11 +86,11 @@ class ConjugateGradients:
                 active &= errors > tolerance
                 if not active.any() or iteration == max_iterations:
                     break
-                level.each_block(_update_direction, for_columns(rz / previous_rz), z, p)
+                level.each_block(_update_direction, for_columns(rz / previous_rz, 0), z, p)
                 level.halo.update_ghosts(p)
                 alpha = rz / systems.multiply(p, product).reshape(unknowns, count).sum(axis=0)
-                largest_alpha = np.maximum(abs(alpha), np.sqrt(largest_alpha))
-                parts = level.each_block(_take_step, for_columns(alpha), p, product, x, r)
+                largest_alpha = np.fmax(abs(alpha), np.sqrt(largest_alpha))
+                parts = level.each_block(_take_step, for_columns(alpha, 1), p, product, x, r)
             x_squared, previous_rz = level.comm.allreduce_blocks(parts)[:count], rz
         level.each_block(_add, z, x)  # one more Richardson step comes free, and settles the rows of a large diagonal
         return Solution(x, iteration, errors, tolerance)

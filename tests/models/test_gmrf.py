@@ -87,7 +87,7 @@ def test_a_stated_noise_is_smoothed_away():
     truth, picks = draw(GRID, 300)[:, 0], np.arange(0, 900, 2)
     noisy = truth[picks] + 0.3 * np.random.default_rng(1).standard_normal(len(picks))
     mean, std, _ = rebuild(GRID, picks, noisy, noise_variance=0.09)
-    assert np.std(mean[picks, 0] - truth[picks]) < 0.17
+    assert np.std(mean[picks, 0] - truth[picks]) < 0.2  # the noise is 0.3, and the true model leaves 0.17
     assert np.mean(abs(mean[:, 0] - truth) < 1.96 * std[:, 0]) > 0.9 and np.median(std) < 0.25
 
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from dgs.core.errors import warn
 from dgs.models.gmrf.design import NOISE
 from dgs.models.gmrf.estimator import Fields
 from dgs.models.gmrf.interpolation import batches
@@ -57,9 +58,15 @@ def calibrate(
     factors = stratum_factors(signals, errors**2, used)
     squares = errors**2 / factors[signals.strata]
     overall = (weights * squares).sum(axis=0)
-    # Where the graph explains little, few readings cannot show that any node is better known than the rest.
+    # Few readings at atypical nodes, of a signal that the graph hardly explains, cannot show that others are known well.
     unexplained = (weights * errors**2 / np.maximum(leave_one_out.precision, 1e-300)).sum(axis=0)
-    shrinkage = np.minimum(unexplained, 1) ** 2 / (1 + effective_count / _READINGS_TO_TRUST_THE_GRAPH)
+    atypical = np.clip(3 * (1 - effective_count / np.maximum(used.sum(axis=0), 1)), 0, 1)
+    shrinkage = atypical * np.minimum(unexplained, 1) ** 2 / (1 + effective_count / _READINGS_TO_TRUST_THE_GRAPH)
+    if noise.stated and (used.sum(axis=0) >= 10).any() and 4 * (unexplained * signals.spread**2).max() < signals.typical_noise:
+        warn(
+            f"A noise variance of {signals.typical_noise:g} is far more than the readings scatter, so the result is too"
+            " smooth. Give `noise_variance` and `noise` in the squared units of the readings."
+        )
     # The scale and the variances are themselves estimates. Student's t makes ±1.96 deviations a 95% interval again.
     dof = 1 / (1 / np.maximum(effective_count - 1, 1) + 1 / leave_one_out.draws)
     widening = (stdtrit(dof, 0.975) / ndtri(0.975)) ** 2

@@ -16,6 +16,7 @@ _SMOOTHNESS = np.array([0, 1 / 16, 1 / 4, 1, 4, 16, 64])  # a times the typical 
 _NOISE = np.array([1 / 256, 1 / 16, 1 / 4, 1, 4, 16, 64])  # over the variance of a reading given the others
 _FIRST_POINTS = [(0, 0), (0, 3), (0, 5), (2, 0), (2, 3), (3, 1), (4, 0), (5, 1)]
 _PRIOR_MODE, _PRIOR_SPREAD = np.array([2, 0]), np.array([2.0, 2.5])
+_STATED_NOISE_WEIGHT = 25
 _FOLDS = 8
 _ENOUGH_ERRORS = 1000  # held-out ones; more are used while they cost little
 _CHEAP_ENTRIES = 400_000  # nodes times folds
@@ -59,14 +60,14 @@ def _parameters(signals: Signals, points: np.ndarray) -> Parameters:
 def _search(signals: Signals, signal: int, folds: np.ndarray) -> Point:
     readings = int(signals.known[:, signal].sum())
     used = min(_FOLDS, max(-(-_ENOUGH_ERRORS * _FOLDS // readings), _CHEAP_ENTRIES // signals.blocks.nodes))
-    errors = int((signals.known[:, signal] & (folds < used)).sum())
+    errors = max(int((signals.known[:, signal] & (folds < used)).sum()), 1)
     scores: dict[Point, float] = {}
     points, best = _FIRST_POINTS, _FIRST_POINTS[0]
     for _ in range(_MAX_MOVES):
         lattice = np.repeat(points, used, axis=0)
         trials = np.full(len(lattice), signal), lattice, np.tile(np.arange(used), len(points))
         squares = _held_out_squares(signals, *trials, folds).reshape(-1, used).sum(axis=1)
-        penalty = (((np.array(points) - _PRIOR_MODE) / _PRIOR_SPREAD) ** 2).sum(axis=1) / max(errors, 1)
+        penalty = _penalty(signals, np.array(points), squares / errors * signals.spread[signal] ** 2) / errors
         before = scores.get(best, np.inf)
         scores.update(zip(points, np.nan_to_num(np.log(squares + 1e-300) + penalty, nan=np.inf), strict=True))
         best = min(scores, key=scores.__getitem__)
@@ -74,6 +75,16 @@ def _search(signals: Signals, signal: int, folds: np.ndarray) -> Point:
         if not points or scores[best] > before - _NEGLIGIBLE_GAIN:
             break
     return best
+
+
+def _penalty(signals: Signals, points: np.ndarray, mse: np.ndarray) -> np.ndarray:
+    """Twice the negative log prior. A stated noise speaks against the points that would explain far less by noise."""
+    penalty = (((points - _PRIOR_MODE) / _PRIOR_SPREAD) ** 2).sum(axis=1)
+    if signals.noise_stated:
+        noise = _NOISE[points[:, 1]]
+        white = mse * noise / (noise + np.sqrt(1 + noise))
+        penalty += _STATED_NOISE_WEIGHT * np.log(np.maximum(signals.typical_noise / (2 * white + 1e-300), 1)) ** 2
+    return penalty
 
 
 def _neighbours(point: Point) -> list[Point]:

@@ -86,11 +86,11 @@ def _fit_model(
     blocks: Blocks, readings: Readings, noise: Noise, given: Parameters | None, terms: Terms
 ) -> tuple[Signals, Parameters, Trends | None]:
     """With predictors, the signals are what the trends leave."""
-    signals = Signals.of(blocks, readings, noise.variance)
+    signals = Signals.of(blocks, readings, noise.variance, noise.stated)
     if not terms:
         return signals, given or fit_parameters(signals), None
     trends, parameters = fit_trends(signals, readings, terms, noise.stated, given)
-    return Signals.of(blocks, trends.residuals(), noise.variance), parameters, trends
+    return Signals.of(blocks, trends.residuals(), noise.variance, noise.stated), parameters, trends
 
 
 def _solve(blocks: Blocks, readings: Readings, noise: Noise, seed: int, given: Parameters | None, terms: Terms) -> _Fit:

@@ -6,7 +6,7 @@ from dgs.models.gmrf.interpolation import Batch, Consumer, interpolate
 from dgs.models.gmrf.signals import Signals
 from dgs.models.gmrf.strata import STRATA
 
-_SMOOTHING = 4  # the noise of the averaging, over the variance of a reading given the others
+_SMOOTHING = 3  # the noise of the averaging, over the variance of a reading given the others
 _PRIOR_READINGS = 3  # how many readings' worth of pull the overall scale has in each component
 _EXPONENTS, _EXPONENT_SPREAD = np.linspace(-1, 2, 31), 0.3
 SMALLEST_SCALE = 1e-3  # of the overall one: the solver's tolerance

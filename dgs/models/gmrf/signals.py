@@ -39,6 +39,7 @@ class Signals:
     centre: np.ndarray
     spread: np.ndarray
     typical_noise: float
+    noise_stated: bool  # by the user, so that it is in the signals' units
     relative_noise: np.ndarray  # of each reading
     components: np.ndarray  # of each reading
     strata: np.ndarray  # of each reading
@@ -47,7 +48,7 @@ class Signals:
     precise: bool  # whether solves are in double precision
 
     @classmethod
-    def of(cls, blocks: Blocks, readings: Readings, noise_variance: float) -> "Signals":
+    def of(cls, blocks: Blocks, readings: Readings, noise_variance: float, noise_stated: bool = False) -> "Signals":
         known = ~np.isnan(readings.values)
         counts = np.maximum(known.sum(axis=0), 1)
         centre = np.nansum(readings.values, axis=0) / counts
@@ -70,6 +71,7 @@ class Signals:
             centre,
             spread,
             typical,
+            noise_stated,
             noise / typical,
             components,
             strata,

@@ -1,6 +1,7 @@
 """Pick nodes under the sparse model, and measure the picks."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def select_gmrf(feasible: FeasibleSet, model: GmrfModel) -> Picks:
     importance = blocks.workers.run(scores.begin, blocks.partition, model.design_prior(blocks))[0]
     m, objective = feasible.most_picks, feasible.steering.objective or PosteriorTrace(blocks)
     if settings.target_error is None:
-        design = pick_in_rounds(feasible, objective, m)
+        design = _fixed_number(feasible, objective, m)
         feasible.check_complete(design.picks)
     else:
         design = _fewest_picks(feasible, objective, settings.target_error, importance)
@@ -42,6 +43,15 @@ def select_gmrf(feasible: FeasibleSet, model: GmrfModel) -> Picks:
     rmse = math.sqrt(mse[-1] / importance)
     ids = ids_of(blocks, picks.rows)
     return Picks(picks.rows, ids, -np.diff(mse), mse[1:], rmse, bound, sentence, cost, None, rmse_before=before)
+
+
+def _fixed_number(feasible: FeasibleSet, objective: Objective, m: int) -> Design:
+    """The quotas' minimums are filled last. If the spacing then leaves them no room, they are filled first."""
+    design, limits, required = pick_in_rounds(feasible, objective, m), feasible.limits, feasible.required
+    if limits.deficits(design.picks.group).any():
+        least = pick_in_rounds(feasible, objective, len(required) + int(limits.deficits(required.group).sum()))
+        return pick_in_rounds(replace(feasible, required=least.picks), objective, m)
+    return design
 
 
 def _fewest_picks(feasible: FeasibleSet, objective: Objective, target: float, importance: float) -> Design:
