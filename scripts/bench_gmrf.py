@@ -67,7 +67,10 @@ def run_job(graph: Path, truth: np.ndarray, m: int, folder: Path, *flags: object
     """`truth` is in the order of the sorted ids."""
     run, readings, rebuilt = folder / "run", folder / "readings.parquet", folder / "rebuilt.parquet"
     sampling = command("sample", graph, "-m", m, "-o", run, *flags)
-    ids, picks = np.sort(pq.read_table(run / "graph", columns=["node"])["node"]), pq.read_table(run / "samples.parquet")["node"]
+    ids, picks = (
+        np.sort(pq.read_table(run / "graph", columns=["node"])["node"]),
+        pq.read_table(run / "samples.parquet")["node"],
+    )
     picked = np.searchsorted(ids, picks)
     pq.write_table(pa.table({"node": picks, "value": truth[picked]}), readings)
     rebuilding = command("reconstruct", run, readings, "-o", rebuilt, "--std", folder / "std.parquet", *flags)

@@ -84,7 +84,9 @@ def competition(data: Path, verdicts: Verdicts) -> None:
     known, truth, xy = signal.values[train], signal.values[~train], signal.coordinates()
 
     def with_dgs() -> tuple[np.ndarray, np.ndarray]:
-        rebuilt = dgs.reconstruct(signal.folder / "edges.parquet", pa.table({"node": signal.ids[train], "value": known}))
+        rebuilt = dgs.reconstruct(
+            signal.folder / "edges.parquet", pa.table({"node": signal.ids[train], "value": known})
+        )
         return rebuilt.values.ravel()[~train], rebuilt.std.ravel()[~train]
 
     def with_gpboost() -> tuple[np.ndarray, np.ndarray]:
@@ -99,8 +101,12 @@ def competition(data: Path, verdicts: Verdicts) -> None:
     for name, method in (("dgs", with_dgs), ("GPBoost", with_gpboost)):
         start = time.perf_counter()
         estimate, std = method()
-        results.append([np.sqrt(np.mean((estimate - truth) ** 2)), crps(estimate, std, truth), time.perf_counter() - start])
-        print("| {} | {:.3f} | {:.3f} | {:.1f} s |".format(name, *results[-1]), f"{coverage(estimate, std, truth):.1%} |")
+        results.append(
+            [np.sqrt(np.mean((estimate - truth) ** 2)), crps(estimate, std, truth), time.perf_counter() - start]
+        )
+        print(
+            "| {} | {:.3f} | {:.3f} | {:.1f} s |".format(name, *results[-1]), f"{coverage(estimate, std, truth):.1%} |"
+        )
     for what, ratio, target in zip(("RMSE", "CRPS", "time"), np.divide(*results), (1, 1, 0.1), strict=True):
         verdicts.tell(f"{what}: {ratio:.3f} of GPBoost's (target {target})", ratio <= target)
 
@@ -108,7 +114,10 @@ def competition(data: Path, verdicts: Verdicts) -> None:
 def small(data: Path, verdicts: Verdicts) -> None:
     """Why `auto` takes the sparse model on small graphs too: both models without a history, on 40 snapshots."""
     ratios = []
-    sets = {"molene": (data / "molene", "signals", (3, 6, 12)), "los-loop": (data / "los-loop", "signals", (10, 21, 41))}
+    sets = {
+        "molene": (data / "molene", "signals", (3, 6, 12)),
+        "los-loop": (data / "los-loop", "signals", (10, 21, 41)),
+    }
     sets["ostia"] = (data / "signals" / "ostia", "signal", (20, 60, 200))
     for name, (folder, file, sizes) in sets.items():
         table = pq.read_table(folder / f"{file}.parquet").sort_by("node")
@@ -123,7 +132,10 @@ def small(data: Path, verdicts: Verdicts) -> None:
                 errors.append(rmse(rebuilt.values, truth, picks))
                 covered.append(coverage(rebuilt.values[rest], rebuilt.std[rest], truth[rest]))
             ratios.append(errors[0] / errors[1])
-            print(f"| `{name}` | {m} | {errors[0]:.3g} | {errors[1]:.3g} | {covered[0]:.1%} | {covered[1]:.1%} |", flush=True)
+            print(
+                f"| `{name}` | {m} | {errors[0]:.3g} | {errors[1]:.3g} | {covered[0]:.1%} | {covered[1]:.1%} |",
+                flush=True,
+            )
     verdicts.tell(f"gmrf has {gmean(ratios):.3f} of spectral's error in the geometric mean", gmean(ratios) <= 1)
 
 

@@ -17,7 +17,8 @@ from dgs.linalg.multigrid.cycle import Smoother, VCycle
 from dgs.linalg.multigrid.level import Level
 from dgs.linalg.simd import load, store
 
-MAX_ITERATIONS = 500
+MAX_ITERATIONS = 1000
+_STAGNATION_STEPS = 15  # in which the error must halve
 
 
 class Systems(Protocol):
@@ -68,11 +69,11 @@ class ConjugateGradients:
         count = x.shape[1] // unknowns
         level.each_block(_clear, x, p)
         errors, active = np.full(count, np.inf), np.ones(count, dtype=bool)
-        previous_rz, x_squared, largest_alpha = np.ones(count), np.zeros(count), np.ones(count)
+        previous_rz, x_squared, largest_alpha = np.full(count, np.inf), np.zeros(count), np.ones(count)
+        # In single precision, rounding can derail the recurrence of an indefinite system.
+        watch = _StagnationWatch(count, _STAGNATION_STEPS if unknowns > 1 and x.dtype == np.float32 else np.inf)
 
-        def for_columns(values: np.ndarray, after_breakdown: float) -> np.ndarray:
-            """An indefinite system can give 0/0. A Richardson step then restarts the recurrence."""
-            values = np.where(np.isfinite(values), values, after_breakdown)
+        def for_columns(values: np.ndarray) -> np.ndarray:
             return np.tile(np.where(active, values, 0), unknowns).astype(x.dtype)[None]
 
         for iteration in range(max_iterations + 1):
@@ -86,14 +87,31 @@ class ConjugateGradients:
                 active &= errors > tolerance
                 if not active.any() or iteration == max_iterations:
                     break
-                level.each_block(_update_direction, for_columns(rz / previous_rz, 0), z, p)
+                beta = np.where(watch.stagnant(errors), 0, rz / previous_rz)
+                level.each_block(_update_direction, for_columns(beta), z, p)
                 level.halo.update_ghosts(p)
                 alpha = rz / systems.multiply(p, product).reshape(unknowns, count).sum(axis=0)
-                largest_alpha = np.fmax(abs(alpha), np.sqrt(largest_alpha))
-                parts = level.each_block(_take_step, for_columns(alpha, 1), p, product, x, r)
-            x_squared, previous_rz = level.comm.allreduce_blocks(parts)[:count], rz
+                # After an exact breakdown, a Richardson step starts the recurrence again.
+                breakdown = ~np.isfinite(alpha) | (alpha == 0)
+                alpha, previous_rz = np.where(breakdown, beta == 0, alpha), np.where(breakdown, np.inf, rz)
+                largest_alpha = np.maximum(abs(alpha), np.sqrt(largest_alpha))
+                parts = level.each_block(_take_step, for_columns(alpha), p, product, x, r)
+            x_squared = level.comm.allreduce_blocks(parts)[:count]
         level.each_block(_add, z, x)  # one more Richardson step comes free, and settles the rows of a large diagonal
         return Solution(x, iteration, errors, tolerance)
+
+
+class _StagnationWatch:
+    def __init__(self, count: int, steps: float) -> None:
+        self._steps, self._error, self._waited = steps, np.full(count, np.inf), np.zeros(count)
+
+    def stagnant(self, errors: np.ndarray) -> np.ndarray:
+        """Which errors have not halved in so many steps. Their count then starts again."""
+        self._waited = np.where(errors <= self._error / 2, 0, self._waited + 1)
+        stagnant = self._waited >= self._steps
+        self._waited[stagnant] = 0
+        self._error = np.where(self._waited == 0, errors, self._error)
+        return stagnant
 
 
 def _clear(start: int, stop: int, x: np.ndarray, p: np.ndarray) -> None:

@@ -122,7 +122,7 @@ def sparse_row_product(
     `direction` is 1 if the caller walks up the rows and -1 if down, for prefetching.
     """
 
-    def tile(call: _Call, column: Any, count: int) -> None:
+    def tile(call: _Call, column: Any, count: int, prefetching: bool = True) -> None:
         builder = call.builder
         last = builder.sub(call.array(3).nitems, cgutils.intp_t(1))
         # One sum for each register: LLVM would take a wider vector of odd length apart into scalars.
@@ -135,9 +135,10 @@ def sparse_row_product(
             return call.context.cast(builder, call.element(3, entry), indices.dtype, types.intp)
 
         with cgutils.for_range(builder, call.index(6), call.index(5)) as loop:
-            ahead = builder.add(loop.index, builder.mul(call.index(7), cgutils.intp_t(_LOOK_AHEAD)))
-            ahead = builder.select(builder.icmp_unsigned("<", ahead, last), ahead, last)
-            call.prefetch(call.address(2, row_of(ahead), column), count * x.dtype.bitwidth // 8)
+            if prefetching:
+                ahead = builder.add(loop.index, builder.mul(call.index(7), cgutils.intp_t(_LOOK_AHEAD)))
+                ahead = builder.select(builder.icmp_unsigned("<", ahead, last), ahead, last)
+                call.prefetch(call.address(2, row_of(ahead), column), count * x.dtype.bitwidth // 8)
             source, weight = row_of(loop.index), call.element(4, loop.index)
             for lanes, at, running in zip(parts, columns, sums, strict=True):
                 values = builder.load(call.address(2, source, at, lanes.count), align=4)
@@ -151,12 +152,23 @@ def sparse_row_product(
         call = _Call(*arguments)
         builder, done = call.builder, cgutils.intp_t(0)
         width = builder.extract_value(call.array(2).shape, 1)
+        # Narrow rows are mostly in the cache, and would spend their time on the tiling.
+        tiled, end = builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(width, tiled)
+        for count in (LANES, 2 * LANES):
+            builder.position_at_end(narrow := builder.append_basic_block())
+            switch.add_case(cgutils.intp_t(count), narrow)
+            tile(call, done, count, prefetching=False)
+            builder.branch(end)
+        builder.position_at_end(tiled)
         for count in _TILE_WIDTHS:
             step = cgutils.intp_t(count)
             tiles = builder.udiv(builder.sub(width, done), step)
             with cgutils.for_range(builder, tiles) as loop:
                 tile(call, builder.add(done, builder.mul(loop.index, step)), count)
             done = builder.add(done, builder.mul(tiles, step))
+        builder.branch(end)
+        builder.position_at_end(end)
 
     signature = types.void(total, row, x, indices, weights, start, stop, direction)
     return (signature, generate) if all(array.layout == "C" for array in (total, x, indices, weights)) else None

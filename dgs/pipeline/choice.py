@@ -6,8 +6,10 @@ from dgs.models.spectral.build import default_k
 from dgs.pipeline.load import LoadedGraph
 from dgs.pipeline.settings import EvaluationSettings, SampleSettings, Source
 from dgs.selection.settings import SPANNING
+from dgs.store.record import MAX_EDGES_WITHOUT_BASIS, Record
 
 _SMALL_K = 4
+_CHEAP_EIGENSOLVE_NODES = 200_000
 
 
 def sample_basis_size(source: Source, graph: LoadedGraph, settings: SampleSettings) -> int:
@@ -19,11 +21,18 @@ def sample_basis_size(source: Source, graph: LoadedGraph, settings: SampleSettin
 
         check_constraints(graph.blocks, selection, settings.constraints)
     if settings.workload.gmrf:
-        return record.k if source.basis is None else min(_SMALL_K, record.nodes)
+        return record.k if source.basis is None else _small_basis_size(record)
     most = selection.m if selection.method in SPANNING else None
     k = basis_size(graph, settings.workload.k, selection.m, most)
     selection.check_basis(k)
     return k
+
+
+def _small_basis_size(record: Record) -> int:
+    """Beside the sparse model. Null vectors cost nothing, and will do unless the report needs others for its layout."""
+    if record.nodes > _CHEAP_EIGENSOLVE_NODES and record.graph.edges <= MAX_EDGES_WITHOUT_BASIS:
+        return min(_SMALL_K, record.graph.components or 1)
+    return min(_SMALL_K, record.nodes)
 
 
 def basis_size(graph: LoadedGraph, given: int | None, m: int | None = None, most: int | None = None) -> int:

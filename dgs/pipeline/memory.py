@@ -10,6 +10,7 @@ from dgs.parallel.partition import RowPartition
 
 _CODE_BYTES = 200 * 2**20  # libraries and compiled kernels that a process has yet to load
 _NODE_BYTES = 160  # ids, their sorted indices, and the vectors of selection
+_SPECTRAL_SELECTION_BYTES = 100  # of those
 _EDGE_BYTES = 24
 _SOLVER_NODE_BYTES, _SOLVER_EDGE_BYTES = 850, 30  # the sparse model's hierarchy and vectors, in single precision
 _DOUBLE_PRECISION_FACTOR = 1.75
@@ -36,7 +37,8 @@ def gmrf_footprint(nodes: int, edges: int, columns: int, signals: int = 0) -> Fo
     """While the sparse model selects, or fits `signals`."""
     factor = 1 if works_in_single_precision(nodes) else _DOUBLE_PRECISION_FACTOR
     solver = int(factor * (_SOLVER_NODE_BYTES * nodes + _SOLVER_EDGE_BYTES * edges))
-    return Footprint(held_bytes(nodes, edges, columns) + solver + _SIGNAL_BYTES * nodes * signals)
+    held = held_bytes(nodes, edges, columns) - _SPECTRAL_SELECTION_BYTES * nodes
+    return Footprint(held + solver + _SIGNAL_BYTES * nodes * signals)
 
 
 @dataclass(frozen=True)

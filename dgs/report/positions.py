@@ -9,10 +9,9 @@ from dgs.graph.lookup import rows_of
 from dgs.parallel.blocks import Block, Blocks
 from dgs.report import layout
 from dgs.store.geometry import NodeGeometry, coordinates, node_geometry, shapely, wrapped
-from dgs.store.run import Record
+from dgs.store.record import MAX_EDGES_WITHOUT_BASIS, Record
 
 MAX_EDGES = 1_000_000
-MAX_EDGES_WITHOUT_BASIS = 5_000_000  # where the edges are the only means to a layout
 _SAMPLED_ROWS = 4096
 _KM_PER_DEGREE = 111.195
 _LINE_TYPES = (1, 5)  # Shapely's LineString and MultiLineString
@@ -42,7 +41,7 @@ def find_positions(blocks: Blocks, record: Record) -> Positions:
     if (geometry := node_geometry(record)) and (positions := _from_geometry(blocks, geometry, fraction)):
         return positions
     components = np.concatenate(blocks.map(_components))
-    if 0 < edge_count <= (MAX_EDGES if record.k else MAX_EDGES_WITHOUT_BASIS):
+    if 0 < edge_count <= (MAX_EDGES if record.k and not record.basis.small else MAX_EDGES_WITHOUT_BASIS):
         edges = _edges(blocks, 1)
         return Positions("hops", layout.from_hops(edges, components), edges, 1)
     if not record.k:

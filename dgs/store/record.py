@@ -15,6 +15,7 @@ from dgs.models.spectral.model import SpectralModel
 from dgs.parallel.partition import RowPartition
 from dgs.store.files import plain
 
+MAX_EDGES_WITHOUT_BASIS = 5_000_000  # up to here, a report can lay out a run from its edges alone
 FORMAT_VERSION = 2  # the latest; a run has the lowest that can hold its model
 PHASES = ("read", "basis", "select", "write")
 _ALWAYS = ("graph", "id_type", "nodes", "edges", "k", "m", "mse", "mse_lower_bound", "rmse", "seconds", "warnings")

@@ -58,11 +58,15 @@ def calibrate(
     factors = stratum_factors(signals, errors**2, used)
     squares = errors**2 / factors[signals.strata]
     overall = (weights * squares).sum(axis=0)
-    # Few readings at atypical nodes, of a signal that the graph hardly explains, cannot show that others are known well.
+    # Few readings at atypical nodes, of a signal that the graph hardly explains, cannot show that others are known.
     unexplained = (weights * errors**2 / np.maximum(leave_one_out.precision, 1e-300)).sum(axis=0)
     atypical = np.clip(3 * (1 - effective_count / np.maximum(used.sum(axis=0), 1)), 0, 1)
     shrinkage = atypical * np.minimum(unexplained, 1) ** 2 / (1 + effective_count / _READINGS_TO_TRUST_THE_GRAPH)
-    if noise.stated and (used.sum(axis=0) >= 10).any() and 4 * (unexplained * signals.spread**2).max() < signals.typical_noise:
+    if (
+        noise.stated
+        and (used.sum(axis=0) >= 10).any()
+        and 4 * (unexplained * signals.spread**2).max() < signals.typical_noise
+    ):
         warn(
             f"A noise variance of {signals.typical_noise:g} is far more than the readings scatter, so the result is too"
             " smooth. Give `noise_variance` and `noise` in the squared units of the readings."

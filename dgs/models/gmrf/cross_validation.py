@@ -109,7 +109,7 @@ def _held_out_squares(
     for trials in batches(len(which), signals.blocks.nodes):
         held_out = folds[:, None] == held_out_fold[trials]
         batch = signals.batch(which[trials], _parameters(signals, points[trials]), held_out)
-        predicted = interpolate(signals.blocks, batch, 1e-4 if signals.precise else 3e-3, trial=_TRIAL_ITERATIONS)
+        predicted = interpolate(signals.blocks, batch, signals.rough_tolerance, trial=_TRIAL_ITERATIONS)
         weights = (held_out & signals.known[:, which[trials]]) * (signals.weights / signals.relative_noise)[:, None]
         squares[trials] = (weights * (predicted - batch.values) ** 2).sum(axis=0)
     return squares

@@ -11,7 +11,7 @@ import numpy as np
 from dgs.linalg.systems import ShiftedLaplacian
 from dgs.models.gmrf.sampling import add_squares, precision_diagonal
 from dgs.models.gmrf.solver import GraphSolver, solver_of
-from dgs.models.gmrf.white_noise import edge_noise, node_signs
+from dgs.models.gmrf.white_noise import add_node_noise, edge_noise, node_signs
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
 
@@ -77,13 +77,13 @@ class DesignPosterior:
         solver, seed, tau, width = self.solver, self.prior.seed, self.prior.tau, self.solver.widest
         d, nodes = self.added_diagonal(rows), len(solver.degrees)
         systems, diagonal = ShiftedLaplacian(solver.levels, d), precision_diagonal(solver, 0, d)
-        root_d, root_importance = (np.sqrt(values).astype(solver.dtype)[:, None] for values in (d, self.importance))
+        root_importance = np.sqrt(self.importance, dtype=solver.dtype)[:, None]
         kept = width - probes
         batches = -(-draws // kept)
         squares, probed, column_sum = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
         for batch in range(batches):
             b = edge_noise(solver, width, seed, 1 + stream + batch)
-            b += root_d * node_signs(solver, width, seed, "node noise", stream + batch)[:nodes]
+            add_node_noise(solver, d, seed, stream + batch, b)
             if probes:
                 signs = node_signs(solver, width, seed, "probes", round_number * batches + batch)[:nodes]
                 signs[:, -1] = 1

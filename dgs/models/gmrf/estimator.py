@@ -23,7 +23,7 @@ class GmrfEstimator:
 
     names: list[str]
     outliers: list[Outlier]
-    parameters: list[dict[str, Any]]  # of each signal, for the graph's own weights
+    parameters: list[dict[str, Any]]  # of each signal, for the Laplacian whose largest weight is 1
 
     def mean(self, block: Block, signals: slice = ALL, rows: slice | np.ndarray = ALL) -> np.ndarray:
         return block.state[Fields].mean[rows, signals].copy()

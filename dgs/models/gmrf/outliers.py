@@ -49,7 +49,7 @@ def find_outliers(
         open_signals[:] = False
         for part in batches(len(doubtful), signals.blocks.nodes):
             which, others = doubtful[part], signals.without(flagged | suspects)
-            fitted = interpolate(signals.blocks, others.batch(which, parameters[which]), signals.tolerance)
+            fitted = interpolate(signals.blocks, others.batch(which, parameters[which]), signals.rough_tolerance)
             remaining = standardised_errors(others, which, parameters, fitted, leave_one_out)
             scale = _local_scale(others, remaining**2, (tested & others.known)[:, which], limits[which])
             local_scores = errors[:, which] / np.sqrt(scale)

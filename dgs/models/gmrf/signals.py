@@ -90,6 +90,11 @@ class Signals:
         return 1e-8 if self.precise else 1e-4
 
     @property
+    def rough_tolerance(self) -> float:
+        """Of solves that only compare errors at the readings."""
+        return 1e-4 if self.precise else 5e-3
+
+    @property
     def typical_eigenvalue(self) -> float:
         """Of L, for waves as long as the readings are apart. Between paths and grids, the factor runs from 4 to 12."""
         return min(8 * len(self.rows) / self.blocks.nodes, 1) / self.harmonic_variance

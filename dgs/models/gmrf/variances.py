@@ -11,7 +11,7 @@ from dgs.models.gmrf.memory import padded
 from dgs.models.gmrf.sampling import add_laplacian_times, add_squares, affordable_draws, precision_diagonal
 from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import solver_of
-from dgs.models.gmrf.white_noise import edge_noise, node_signs
+from dgs.models.gmrf.white_noise import add_node_noise, edge_noise, node_signs
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
 
@@ -52,10 +52,11 @@ def _sample(
     d = kappa_squared.copy()
     d[read] += precision[:, 0]
     systems, diagonal = systems_of(solver, batch, width, a == 0), precision_diagonal(solver, a, d)
+    del d
     squares, residual_squares, count = np.zeros(nodes), np.zeros(len(read)), -(-draws // width)
     for number in range(count):
         b = edge_noise(solver, width, seed, number)
-        b += np.sqrt(kappa_squared, dtype=b.dtype)[:, None] * node_signs(solver, width, seed, "levels", number)[:nodes]
+        add_node_noise(solver, kappa_squared, seed, number, b)
         noise = np.sqrt(precision) * node_signs(solver, width, seed, "readings", number)[read]
         b[read] += noise
         cg = solver.work_space(width * systems.unknowns_per_node)
@@ -68,5 +69,6 @@ def _sample(
         z = cg.solve(systems, _TOLERANCE).checked()
         add_squares(solver, z, b, diagonal, squares)
         residual_squares += ((noise - precision * z[read, :width]) ** 2).sum(axis=1)
+        del b
     comm.state[Fields].variance[:, signals] = (1 / diagonal + squares / (count * width))[:, None]
     return residual_squares / (count * width)

@@ -21,6 +21,11 @@ def node_signs(solver: GraphSolver, width: int, seed: int, purpose: str, counter
     return signs
 
 
+def add_node_noise(solver: GraphSolver, variances: np.ndarray, seed: int, counter: int, total: np.ndarray) -> None:
+    key = _key(seed, "node noise", counter)
+    solver.each_block(_add_node_noise, solver.global_rows, variances, key, _SIGNS.astype(solver.dtype), total)
+
+
 def edge_noise(solver: GraphSolver, width: int, seed: int, counter: int) -> np.ndarray:
     """Columns whose covariance is L: the weighted incidence matrix times a sign for each edge."""
     noise, key = np.zeros((len(solver.degrees), width), solver.dtype), _key(seed, "edge noise", counter)
@@ -48,6 +53,17 @@ def _node_signs(rows: np.ndarray, key: np.uint64, table: np.ndarray, signs: np.n
     for index in range(len(rows)):
         for at in range(0, signs.shape[1], LANES):
             store(signs, index, at, load(table, _random_byte(key, 0, rows[index], at), 0))
+
+
+@kernel
+def _add_node_noise(
+    start: int, stop: int, rows: np.ndarray, variances: np.ndarray, key: np.uint64, table: np.ndarray, total: np.ndarray
+) -> None:
+    for row in range(start, stop):
+        deviation = np.sqrt(variances[row])
+        for at in range(0, total.shape[1], LANES):
+            signs = load(table, _random_byte(key, 0, rows[row], at), 0)
+            store(total, row, at, load(total, row, at) + deviation * signs)
 
 
 @kernel
