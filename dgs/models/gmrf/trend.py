@@ -150,7 +150,9 @@ def fit_trends(
     if given is None:
         noise = np.full(signals.count, _FIRST_NOISE * signals.harmonic_variance)
         first = fitted(Parameters(np.zeros(signals.count), noise))
-        given = fit_parameters(Signals.of(signals.blocks, first.residuals(), signals.typical_noise))
+        given = fit_parameters(
+            Signals.of(signals.blocks, first.residuals(), signals.typical_noise, signals.noise_stated)
+        )
     return fitted(given), given
 
 

@@ -36,7 +36,8 @@ def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_m
     first, m = len(read), len(read) + m
     growth = _growth(feasible.blocks.nodes, m)
     # A round depends only on the picks before it, so these and the errors so far are all that a restart needs.
-    rows, points = feasible.checkpoint.get(name := f"rounds to {m} picks or {target_mse}", ([], []))
+    name = f"rounds from {len(feasible.required)} to {m} picks or {target_mse}"
+    rows, points = feasible.checkpoint.get(name, ([], []))
     picks, curve = read + feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
     with progress_bar("picking", m - len(picks)) as bar:
         while True:
