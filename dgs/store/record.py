@@ -176,7 +176,8 @@ class Record:
     def units(self) -> str:
         """Of the selection's errors, to follow a number."""
         assert self.selection is not None and self.model is not None
-        return "in the signal's units" if self.selection.in_signal_units else self.model.units
+        measured = self.selection.in_signal_units and not self.metadata.get("labels")
+        return "in the signal's units" if measured else self.model.units
 
     @functools.cached_property
     def summary(self) -> dict[str, Any]:

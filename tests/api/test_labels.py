@@ -6,7 +6,7 @@ from scipy import sparse
 
 import dgs
 from dgs.core.errors import InputError
-from dgs.models.labels.calibration import fit_inverse_temperature, probabilities
+from dgs.models.labels.calibration import calibrate, probabilities
 
 NAMES = np.repeat(["oak", "ash", "elm"], 8)
 
@@ -77,8 +77,10 @@ def test_refusals_name_the_way_out(readings, options, message):
 
 
 def test_calibration_matches_the_share_that_is_right():
-    scores, codes = np.tile([1.0, -1.0], (10000, 1)), np.repeat([0, 1], [8000, 2000])
-    assert probabilities(scores, fit_inverse_temperature(scores, codes))[0] == pytest.approx([0.8, 0.2], abs=0.015)
+    """Right on 80% of the weak scores, and on no more than 90% of the strong ones."""
+    scores = np.repeat([[0.2, -0.2], [5.0, -5.0]], 5000, axis=0)
+    codes = np.repeat([0, 1, 0, 1], [4000, 1000, 4500, 500])
+    assert probabilities(scores, *calibrate(scores, codes))[[0, -1], 0] == pytest.approx([0.8, 0.9], abs=0.015)
 
 
 def test_the_same_answer_on_dask():

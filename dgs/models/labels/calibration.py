@@ -1,29 +1,33 @@
-"""From scores to probabilities, by a softmax whose temperature is fitted to held-out labels.
+"""From scores to probabilities: a softmax, mixed with a uniform share for the nodes that no score explains.
 
-References: Guo, Pleiss, Sun and Weinberger, "On calibration of modern neural networks" (2017); Platt, "Probabilistic
-outputs for support vector machines" (1999), for the targets that keep a few lucky labels from giving certainty.
+Its temperature and that share, the lapse rate, are fitted to held-out labels. References: Guo, Pleiss, Sun and
+Weinberger, "On calibration of modern neural networks" (2017); Wichmann and Hill, "The psychometric function" (2001).
 """
 
 import numpy as np
-from scipy.special import log_softmax, softmax
+from scipy.special import softmax
 
+PRIOR_MEDIAN = 3.0  # of the inverse temperature, which is log-normal
+_PRIOR_LOG_STD = 0.7
+_LAPSE_PRIOR = 9  # the lapse rate is Beta(1, this)
 _INVERSE_TEMPERATURES = np.geomspace(0.1, 50, 200)
-PRIOR_MEDIAN, _PRIOR_LOG_STD = 3.0, 0.7
+_LAPSE_RATES = np.linspace(0.002, 0.5, 84)
 _QUANTILE = 0.05
 
 
-def probabilities(scores: np.ndarray, inverse_temperature: float) -> np.ndarray:
-    return softmax(inverse_temperature * _bounded(scores), axis=1)
+def probabilities(scores: np.ndarray, inverse_temperature: float, lapse_rate: float = 0) -> np.ndarray:
+    return (1 - lapse_rate) * softmax(inverse_temperature * _bounded(scores), axis=1) + lapse_rate / scores.shape[1]
 
 
-def fit_inverse_temperature(held_out_scores: np.ndarray, codes: np.ndarray) -> float:
-    """A low quantile of its posterior, so that few labels err toward doubt. The prior is log-normal."""
-    count, classes = held_out_scores.shape
-    doubt, scores = 1 / (count + 2), _bounded(held_out_scores)
-    targets = np.where(codes[:, None] == np.arange(classes), 1 - doubt, doubt / max(classes - 1, 1))
-    fit = [(targets * log_softmax(value * scores, axis=1)).sum() for value in _INVERSE_TEMPERATURES]
-    prior = -((np.log(_INVERSE_TEMPERATURES / PRIOR_MEDIAN) / _PRIOR_LOG_STD) ** 2) / 2
-    return float(np.interp(_QUANTILE, softmax(fit + prior).cumsum(), _INVERSE_TEMPERATURES))
+def calibrate(held_out_scores: np.ndarray, codes: np.ndarray) -> tuple[float, float]:
+    """A low quantile of the inverse temperature's posterior, to err toward doubt; and the mean lapse rate."""
+    (count, classes), lapse = held_out_scores.shape, _LAPSE_RATES[:, None]
+    right = (probabilities(held_out_scores, value)[np.arange(count), codes] for value in _INVERSE_TEMPERATURES)
+    log_density = np.array([np.log((1 - lapse) * each + lapse / classes).sum(axis=1) for each in right])
+    log_density -= (np.log(_INVERSE_TEMPERATURES / PRIOR_MEDIAN)[:, None] / _PRIOR_LOG_STD) ** 2 / 2
+    posterior = softmax(log_density + (_LAPSE_PRIOR - 1) * np.log1p(-_LAPSE_RATES))
+    inverse_temperature = np.interp(_QUANTILE, posterior.sum(axis=1).cumsum(), _INVERSE_TEMPERATURES)
+    return float(inverse_temperature), float(posterior.sum(axis=0) @ _LAPSE_RATES)
 
 
 def _bounded(scores: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 
 from dgs.core.seeds import node_uniforms
 from dgs.models.gmrf.solver import GraphSolver
-from dgs.models.labels.calibration import fit_inverse_temperature, probabilities
+from dgs.models.labels.calibration import calibrate, probabilities
 from dgs.models.labels.scores import class_scores, labelled_components
 
 _FOLDS = 10
@@ -19,7 +19,7 @@ def class_probabilities(
     """
     counts = np.bincount(codes, minlength=classes)
     held_out, truth = _cross_validate(solver, rows, codes, classes)
-    result = probabilities(class_scores(solver, rows, codes, classes), fit_inverse_temperature(held_out, truth))
+    result = probabilities(class_scores(solver, rows, codes, classes), *calibrate(held_out, truth))
     result[~labelled_components(solver, rows)] = (counts + 1) / (len(codes) + classes)
     held, read = solver.local(rows)
     result[read] = codes[held, None] == np.arange(classes)
