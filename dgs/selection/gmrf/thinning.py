@@ -1,7 +1,8 @@
 """Thinning: keep the nodes from which known signals are rebuilt best, by greedy insertion in rounds.
 
-Keeping node j adds its residual r_j times Σ_j / (Σ_jj + σ²) to the estimate, where Σ_j is a column of the fitted
-model's posterior covariance. One solve gives ΣGr, and so the fall in the squared error, at all nodes at once.
+Keeping node j moves the estimate along its residual r_j times column j of the fitted model's posterior covariance Σ.
+The squared error falls along it at the rate r_j (ΣGr)_j, which one solve gives for all nodes. This is large where the
+residuals around a node agree with its own.
 
 Reference: Garland and Heckbert, "Fast polygonal approximation of terrains and height fields" (1995).
 """
@@ -21,7 +22,6 @@ from dgs.models.gmrf.memory import padded
 from dgs.models.gmrf.model import GmrfModel
 from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import GraphSolver
-from dgs.models.gmrf.white_noise import node_signs
 from dgs.models.protocol import Estimator, Readings
 from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
@@ -34,7 +34,7 @@ _GROWTH = 1.2
 _BLIND_FRACTION = 0.1  # of m: a first estimate needs picks all over the graph
 _BLIND_WITHOUT_M = 16
 _REFIT_GROWTH = 2.5
-_PROBES = 3
+_MOST_NOISE = 1 / 16  # of the variance of a kept value given the others
 _MEAN_TOLERANCE, _GAIN_TOLERANCE = 1e-3, 2e-2
 
 
@@ -71,8 +71,7 @@ class TrueError:
         else:  # the signal that varies most lends the others its covariance
             lead = np.argmax(signals.spread, keepdims=True)
             parts = signals.batch(lead, parameters[lead]).split(self.blocks)
-            noise = float(parameters.noise_ratio[lead[0]])
-            workers.run_each(_update_gains, [(part, noise, self.model.seed) for part in parts])
+            workers.run_each(_update_gains, [(part,) for part in parts])
         return workers.run(_squared_residuals, not len(readings.rows))[0]
 
     def measure(self, rows: np.ndarray) -> float:
@@ -97,14 +96,16 @@ class TrueError:
 
     def _parameters(self, rows: np.ndarray, signals: Signals) -> Parameters:
         """Fitted to the first picks, now and then. They depend only on `rows`, so a restart finds the same."""
-        count = self._blind
+        count, most_noise = self._blind, _MOST_NOISE * signals.harmonic_variance
         while count * _REFIT_GROWTH <= len(rows):
             count = int(count * _REFIT_GROWTH)
         if len(rows) < count or not len((first := self._readings(rows[:count])).rows):
-            return Parameters(np.zeros(signals.count), np.full(signals.count, signals.harmonic_variance / 16))
+            return Parameters(np.zeros(signals.count), np.full(signals.count, most_noise))
         if (key := first.rows.tobytes()) not in self._fitted:
             self._fitted = {key: fit_parameters(Signals.of(self.blocks, first, self.model.noise.variance))}
-        return self._fitted[key]
+        # Under much noise, the picks would be extreme values that pull harder, and the next fit would find more noise.
+        a, noise_ratio = self._fitted[key].a, self._fitted[key].noise_ratio
+        return Parameters(a, np.minimum(noise_ratio, most_noise / (1 + a * signals.typical_eigenvalue)))
 
 
 def _weights(block: Block) -> np.ndarray:
@@ -135,23 +136,12 @@ def _squared_residuals(comm: Communicator, about_mean: bool) -> float:
     return float(solver.sum(join([_weights(block) for block in local_blocks(comm)]) * (residuals**2).sum(axis=1)))
 
 
-def _update_gains(comm: Communicator, batch: Batch, noise: float, seed: int) -> None:
+def _update_gains(comm: Communicator, batch: Batch) -> None:
     design, residuals = comm.state[LocalDesign], comm.state[_Residuals].values
     solver, weights = design.posterior.solver, join([_weights(block) for block in local_blocks(comm)])
-    signs = node_signs(solver, padded(_PROBES), seed, "probes", 0)[: len(weights), :_PROBES]
-    right = np.column_stack([np.ones(len(weights)), weights, signs, weights[:, None] * residuals])
-    solved = _times_covariance(solver, batch, right)
-    sums, weighted_sums, probed, spread = solved[:, 0], solved[:, 1], *np.hsplit(solved[:, 2:], [_PROBES])
-    # Probes give the means of Σ_jj and (Σ²)_jj well. The column sums, which are exact, share them out among the nodes.
-    sums = np.maximum(sums, 1e-3 * (mean_sum := solver.sum(abs(sums)) / solver.nodes))
-    variance = np.sqrt(sums / mean_sum) * abs(solver.sum(signs * probed).mean()) / solver.nodes
-    overlap = min(solver.sum(probed**2).mean() / solver.sum(variance * sums), 1)
-    squares, total = (residuals**2).sum(axis=1), variance + noise
-    own = weights * squares
-    gains = 2 * (residuals * spread).sum(axis=1) / total - squares * overlap * variance * abs(weighted_sums) / total**2
-    gains += own * (noise / total) ** 2  # a kept node returns its value, not the smoothed one
-    # Where nothing is left to gain, the picks spread out.
-    design.gains = np.maximum(gains, 0) + 1e-6 * (solver.sum(own) / solver.nodes or 1) * sums / mean_sum
+    right = weights[:, None] * residuals
+    gains = np.maximum((residuals * _times_covariance(solver, batch, right)).sum(axis=1), 0)
+    design.gains = gains + 1e-6 * (solver.sum(gains) / solver.nodes or 1)  # with nothing to gain, the picks spread out
     design.exact = True
 
 
