@@ -1,15 +1,20 @@
 """Check this checkout against a release: both must pass tests/release, and pick the same nodes on real graphs.
 
     python scripts/check_release.py RELEASE_CHECKOUT DATA_FOLDER [--graphs minnesota los-loop]
+    python scripts/check_release.py RELEASE_CHECKOUT DATA_FOLDER --timing
 
-The exit status is 1 on any failure or difference.
+The exit status is 1 on any failure or difference. --timing instead compares the time of a job on roads NE and of --help,
+in turns, and fails if this checkout is over 5% slower.
 """
 
 import argparse
+import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -53,6 +58,31 @@ def picks(checkout: Path, data: Path, job: str) -> list | None:
         return pq.read_table(run / "samples.parquet")["node"].to_pylist()
 
 
+def seconds(checkout: Path, data: Path, *arguments: str | Path) -> float:
+    start = time.perf_counter()
+    if not python(checkout, data, "-m", "dgs", *arguments):
+        sys.exit(f"dgs {arguments[0]} failed in {checkout}")
+    return time.perf_counter() - start
+
+
+def no_slower(release: Path, data: Path) -> bool:
+    times: dict[str, dict[Path, list[float]]] = {name: {release: [], HERE: []} for name in ("basis", "job", "--help")}
+    with tempfile.TemporaryDirectory() as folder:
+        run = Path(folder, "run")
+        for checkout in (release, HERE):  # compiles the kernels
+            seconds(checkout, data, "sample", *JOBS["NY"].split(), "-q", "--force", "-o", run)
+        for checkout in (release, HERE) * 3:
+            job = ["sample", "roads/NE.gr.xz", "-k", "64", "-m", "128", "-q", "--force", "-o", run]
+            times["job"][checkout].append(seconds(checkout, data, *job))
+            times["basis"][checkout].append(json.loads((run / "summary.json").read_text())["seconds"]["basis"])
+    for checkout in (release, HERE) * 30:
+        times["--help"][checkout].append(seconds(checkout, data, "--help"))
+    medians = {name: [statistics.median(each) for each in pair.values()] for name, pair in times.items()}
+    return all(
+        [tell(f"{name}: {new:.3g} s against {old:.3g} s", new <= 1.05 * old) for name, (old, new) in medians.items()]
+    )
+
+
 def tell(claim: str, holds: bool) -> bool:
     print(f"{'ok' if holds else 'FAILED':6} {claim}", flush=True)
     return holds
@@ -63,12 +93,15 @@ def main() -> int:
     parser.add_argument("release", metavar="RELEASE_CHECKOUT", type=Path)
     parser.add_argument("data", metavar="DATA_FOLDER", type=Path)
     parser.add_argument("--graphs", nargs="+", choices=JOBS, default=list(JOBS), help="default: all")
+    parser.add_argument("--timing", action="store_true")
     arguments = parser.parse_args()
     release, data = arguments.release.resolve(), arguments.data.resolve()
     if release == HERE:
         parser.error("the release must be another checkout than this one")
     if not data.is_dir():
         parser.error(f"{data} is not a folder")
+    if arguments.timing:
+        return 0 if no_slower(release, data) else 1
     results = []
     with tempfile.TemporaryDirectory() as scratch:
         for checkout in (release, HERE):

@@ -48,7 +48,7 @@ def accuracy(data: Path, names: list[str], verdicts: Verdicts) -> None:
         signal = Signal.read(data / "signals" / name)
         truth, nodes = signal.values, len(signal.ids)
         for m in (round(0.01 * nodes), round(0.05 * nodes)):
-            selection = dgs.sample(signal.folder / "edges.parquet", m=m)
+            selection = dgs.sample(signal.folder / "edges.parquet", m=m, nodes=signal.node_table)
             picks = np.searchsorted(signal.ids, selection.nodes)
             rebuilt, rest = dgs.reconstruct(selection, truth[picks]), unread(nodes, picks)
             ours = rmse(rebuilt.values, truth, picks)
@@ -85,7 +85,9 @@ def competition(data: Path, verdicts: Verdicts) -> None:
 
     def with_dgs() -> tuple[np.ndarray, np.ndarray]:
         rebuilt = dgs.reconstruct(
-            signal.folder / "edges.parquet", pa.table({"node": signal.ids[train], "value": known})
+            signal.folder / "edges.parquet",
+            pa.table({"node": signal.ids[train], "value": known}),
+            nodes=signal.node_table,
         )
         return rebuilt.values.ravel()[~train], rebuilt.std.ravel()[~train]
 

@@ -29,6 +29,11 @@ class Signal:
         ends = (np.searchsorted(ids, edges[end].to_numpy()) for end in ("src", "dst"))
         return cls(folder, ids, table["value"].to_numpy().astype(float), from_edges(len(ids), *ends))
 
+    @property
+    def node_table(self) -> Path | None:
+        """It also lists the nodes that have no edge."""
+        return file if (file := self.folder / "nodes.parquet").exists() else None
+
     def coordinates(self) -> np.ndarray:
         nodes = pq.read_table(self.folder / "nodes.parquet").sort_by("node")
         return np.column_stack([nodes["x"], nodes["y"]]).astype(float)
