@@ -127,7 +127,6 @@ def test_thinning_meets_a_target_on_several_signals_with_gaps():
     assert 0.8 < run.rmse <= 1 and run.rmse == pytest.approx(true_error(run, signals, run.nodes), rel=1e-6)
 
 
-@pytest.mark.xfail(strict=True, reason="the gain is of first order, and does not see that a pick can overshoot")
 def test_thinning_leaves_out_a_lone_spike():
     spike = pd.Series(np.arange(NODES) == 333, dtype=float)  # if kept, it would raise the estimate all around it
     assert dgs.sample(GRID, m=8, signal=spike).mse == pytest.approx(1)

@@ -2,7 +2,8 @@
 
 Keeping node j moves the estimate along its residual r_j times column j of the fitted model's posterior covariance Σ.
 The squared error falls along it at the rate r_j (ΣGr)_j, which one solve gives for all nodes. This is large where the
-residuals around a node agree with its own.
+residuals around a node agree with its own. On a rough signal the rate is large at every spike too, so there the
+second-order term is taken off.
 
 Reference: Garland and Heckbert, "Fast polygonal approximation of terrains and height fields" (1995).
 """
@@ -22,6 +23,7 @@ from dgs.models.gmrf.memory import padded
 from dgs.models.gmrf.model import GmrfModel
 from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import GraphSolver
+from dgs.models.gmrf.white_noise import node_signs
 from dgs.models.protocol import Estimator, Readings
 from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
@@ -35,6 +37,8 @@ _BLIND_FRACTION = 0.1  # of m: a first estimate needs picks all over the graph
 _BLIND_WITHOUT_M = 16
 _REFIT_GROWTH = 2.5
 _MOST_NOISE = 1 / 16  # of the variance of a kept value given the others
+_ROUGH = 0.5  # a times the typical eigenvalue; above it, Σ has negative entries that spoil its column sums
+_PROBES = 3
 _MEAN_TOLERANCE, _GAIN_TOLERANCE = 1e-3, 2e-2
 
 
@@ -71,7 +75,9 @@ class TrueError:
         else:  # the signal that varies most lends the others its covariance
             lead = np.argmax(signals.spread, keepdims=True)
             parts = signals.batch(lead, parameters[lead]).split(self.blocks)
-            workers.run_each(_update_gains, [(part,) for part in parts])
+            rough = parameters.a[lead[0]] * signals.typical_eigenvalue < _ROUGH
+            shared = bool(rough), float(parameters.noise_ratio[lead[0]]), self.model.seed
+            workers.run_each(_update_gains, [(part, *shared) for part in parts])
         return workers.run(_squared_residuals, not len(readings.rows))[0]
 
     def measure(self, rows: np.ndarray) -> float:
@@ -136,13 +142,32 @@ def _squared_residuals(comm: Communicator, about_mean: bool) -> float:
     return float(solver.sum(join([_weights(block) for block in local_blocks(comm)]) * (residuals**2).sum(axis=1)))
 
 
-def _update_gains(comm: Communicator, batch: Batch) -> None:
+def _update_gains(comm: Communicator, batch: Batch, rough: bool, noise: float, seed: int) -> None:
     design, residuals = comm.state[LocalDesign], comm.state[_Residuals].values
     solver, weights = design.posterior.solver, join([_weights(block) for block in local_blocks(comm)])
     right = weights[:, None] * residuals
-    gains = np.maximum((residuals * _times_covariance(solver, batch, right)).sum(axis=1), 0)
+    rates = (residuals * _times_covariance(solver, batch, right)).sum(axis=1)
+    own = (right * residuals).sum(axis=1)
+    gains = np.maximum(_whole_step(solver, batch, rates, own, noise, seed) if rough else rates, 0)
     design.gains = gains + 1e-6 * (solver.sum(gains) / solver.nodes or 1)  # with nothing to gain, the picks spread out
     design.exact = True
+
+
+def _whole_step(
+    solver: GraphSolver, batch: Batch, rates: np.ndarray, own: np.ndarray, noise: float, seed: int
+) -> np.ndarray:
+    """The fall in the squared error, of which `own` is each node's part.
+
+    Probes give the means of Σ_jj and (Σ²)_jj. The column sums, which are exact, share them out among the nodes.
+    """
+    signs = node_signs(solver, padded(_PROBES), seed, "probes", 0)[: len(own), :_PROBES]
+    solved = _times_covariance(solver, batch, np.column_stack([np.ones(len(own)), signs]))
+    mean_sum, probed = solver.sum(abs(solved[:, 0])) / solver.nodes, solved[:, 1:]
+    sums = np.maximum(solved[:, 0], 1e-3 * mean_sum)
+    variance = np.sqrt(sums / mean_sum) * abs(solver.sum(signs * probed).mean()) / solver.nodes
+    overlap = min(solver.sum(probed**2).mean() / solver.sum(variance * sums), 1)
+    # A kept node returns its value, not the smoothed one.
+    return 2 * rates / (variance + noise) + own * (noise**2 - overlap * variance * sums) / (variance + noise) ** 2
 
 
 def _times_covariance(solver: GraphSolver, batch: Batch, right: np.ndarray) -> np.ndarray:
