@@ -9,9 +9,10 @@ The exit status is 1 if a target is missed.
 import argparse
 import lzma
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pyarrow.parquet as pq
 from dense_gmrf import compare_posteriors, exact_greedy, prior_covariance, trace_after
@@ -88,6 +89,16 @@ def solve_on_blocks(
     return nodes, solution.checked()[: len(nodes)], solution.iterations
 
 
+class ByValue:
+    """Arrives on a worker as the function, which the worker cannot import from this script."""
+
+    def __init__(self, function: Callable) -> None:
+        self.pickled = cloudpickle.dumps(function)
+
+    def __reduce__(self) -> tuple:
+        return cloudpickle.loads, (self.pickled,)
+
+
 def solver(data: Path, verdicts: Verdicts) -> None:
     with lzma.open(data / "roads" / "NY.gr.xz", "rt") as file:
         src, dst = np.loadtxt(file, dtype=int, comments=("p", "c")).T - 1
@@ -98,7 +109,8 @@ def solver(data: Path, verdicts: Verdicts) -> None:
 
     def job(workers: WorkerGroup) -> np.ndarray:
         partition = load_graph(workers, open_graph(weights)).blocks.partition
-        rows, x, iterations = zip(*workers.run(solve_on_blocks, partition, d, rhs), strict=True)
+        solve = solve_on_blocks if workers.size == 1 else ByValue(solve_on_blocks)
+        rows, x, iterations = zip(*workers.run(solve, partition, d, rhs), strict=True)
         print(f"       {workers.size} process(es): {iterations[0]} iterations")
         return np.concatenate(x)[np.argsort(np.concatenate(rows))]
 

@@ -47,7 +47,7 @@ class _SchurComplement:
     def factor(self) -> Factor:
         rows, degrees, neighbours, multipliers, pivots, masses = map(np.concatenate, zip(*self.rounds, strict=True))
         self.rounds.clear()
-        indptr = np.cumulative_sum(degrees, dtype=np.int32, include_initial=True)
+        indptr = np.cumsum(np.insert(degrees, 0, 0), dtype=np.int32)
         return Factor(
             rows - self.first, indptr, neighbours - self.first, multipliers, pivots, masses, self.rows - self.first
         )

@@ -56,7 +56,7 @@ def interpolation(fine: Pencil, is_c_point: np.ndarray, numbers: range, size: in
             fine.each_block(_jacobi_sweep, *fine.local, is_c_point, old.size, old.local, stencils.copy(), new, stencils)
             targets = old.original(new)
     used = stencils > 0
-    indptr = np.cumulative_sum(np.count_nonzero(used, axis=1), dtype=np.int32, include_initial=True)
+    indptr = np.cumsum(np.insert(np.count_nonzero(used, axis=1), 0, 0), dtype=np.int32)
     return csr_array((stencils[used], targets[used], indptr), (fine.halo.size, size))
 
 

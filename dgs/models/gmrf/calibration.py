@@ -18,6 +18,7 @@ from dgs.models.gmrf.variances import LeaveOneOut
 
 _ASSUMED_NOISE = 0.01  # of the white variation, unless the user has said how much of it is noise
 _READINGS_TO_TRUST_THE_GRAPH = 100
+_LOCAL_DOF = 20  # about so many readings make up a local scale
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ def calibrate(
             " smooth. Give `noise_variance` and `noise` in the squared units of the readings."
         )
     # The scale and the variances are themselves estimates. Student's t makes ±1.96 deviations a 95% interval again.
-    dof = 1 / (1 / np.maximum(effective_count - 1, 1) + 1 / leave_one_out.draws)
+    dof = 1 / (1 / np.maximum(effective_count - 1, 1) + 1 / min(leave_one_out.draws, _LOCAL_DOF))
     widening = (stdtrit(dof, 0.975) / ndtri(0.975)) ** 2
 
     def calibration(signal: int) -> _Calibration:
