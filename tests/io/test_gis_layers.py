@@ -35,7 +35,11 @@ def links(graph, **options):
 @pytest.mark.parametrize("crs", [4326, 3857])
 def test_lines_in_every_format(tmp_path, edges, suffix, crs):
     graph = streets = frame(ALONG_THE_EQUATOR, 4326, name=["Rua São João", None]).to_crs(crs)
-    if suffix:
+    if suffix == "shp.zip":
+        (tmp_path / "parts").mkdir()
+        streets.to_file(tmp_path / "parts" / "streets.shp")
+        graph = shutil.make_archive(tmp_path / "streets.shp", "zip", tmp_path / "parts")
+    elif suffix:
         graph = tmp_path / f"streets.{suffix}"
         streets.to_parquet(graph) if suffix == "parquet" else streets.to_file(graph)
     assert np.allclose(edges(graph), [(0, 1, 1 / EQUATOR_DEGREE), (2, 1, 0.5 / EQUATOR_DEGREE)], atol=0)
