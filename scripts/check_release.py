@@ -3,7 +3,7 @@
     python scripts/check_release.py RELEASE_CHECKOUT DATA_FOLDER [--graphs minnesota los-loop]
     python scripts/check_release.py RELEASE_CHECKOUT DATA_FOLDER --timing
 
-The exit status is 1 on any failure or difference. --timing instead compares the time of a job on roads NE and of --help,
+The exit status is 1 on any failure or difference. --timing instead times a job on roads NE and --help,
 in turns, and fails if this checkout is over 5% slower.
 """
 
