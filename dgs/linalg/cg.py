@@ -4,7 +4,7 @@ Reference: Saad, Iterative Methods for Sparse Linear Systems, 2nd edition (2003)
 indefinite system the same recurrences are the symmetric form of BiCG (Freund and Nachtigal, 1994).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -19,6 +19,8 @@ from dgs.linalg.simd import load, store
 
 MAX_ITERATIONS = 1000
 _STAGNATION_STEPS = 15  # in which the error must halve
+
+Tolerance = float | Callable[[np.ndarray], np.ndarray]  # or a collective that gives each system's, from the iterate
 
 
 class Systems(Protocol):
@@ -39,7 +41,7 @@ class Solution:
     x: np.ndarray  # the solver's own array, with ghost rows; its next solve overwrites it
     iterations: int
     errors: np.ndarray  # of each system, estimated, and relative to its solution
-    tolerance: float
+    tolerance: np.ndarray
 
     @property
     def converged(self) -> np.ndarray:
@@ -49,7 +51,8 @@ class Solution:
         if not self.converged.all():
             raise ConvergenceError(
                 f"Conjugate gradients left a relative error of {self.errors.max():.2g} after {self.iterations} steps,"
-                f" above {self.tolerance:.2g}. Check for weights or noise variances of extremely different sizes."
+                f" above {self.tolerance.min():.2g}. Check for weights or noise variances of extremely different"
+                " sizes."
             )
         return self.x
 
@@ -62,7 +65,7 @@ class ConjugateGradients:
         self._x, self._direction = (aligned_zeros(levels[0].halo.size, width, levels[0].dtype) for _ in range(2))
         self.rhs = self._cycle.rhs[: levels[0].halo.owned]
 
-    def solve(self, systems: Systems, tolerance: float, max_iterations: int = MAX_ITERATIONS) -> Solution:
+    def solve(self, systems: Systems, tolerance: Tolerance, max_iterations: int = MAX_ITERATIONS) -> Solution:
         """Collective. A system that has converged is left alone, so its result does not depend on the others."""
         level, x, p, r, product = self._level, self._x, self._direction, self.rhs, self._cycle.spare
         unknowns = systems.unknowns_per_node
@@ -70,6 +73,7 @@ class ConjugateGradients:
         level.each_block(_clear, x, p)
         errors, active = np.full(count, np.inf), np.ones(count, dtype=bool)
         previous_rz, x_squared, largest_alpha = np.full(count, np.inf), np.zeros(count), np.ones(count)
+        allowed = np.zeros(count)
         # In single precision, rounding can derail the recurrence of an indefinite system.
         watch = _StagnationWatch(count, _STAGNATION_STEPS if unknowns > 1 and x.dtype == np.float32 else np.inf)
 
@@ -84,7 +88,8 @@ class ConjugateGradients:
                 # z is the error as the preconditioner sees it, and the step sizes show by how much it falls short.
                 estimates = np.where(z_squared == 0, 0, largest_alpha * np.sqrt(z_squared / x_squared))
                 errors = np.where(active, estimates, errors)
-                active &= errors > tolerance
+                allowed = np.where(active, tolerance(x) if callable(tolerance) else tolerance, allowed)
+                active &= errors > allowed
                 if not active.any() or iteration == max_iterations:
                     break
                 beta = np.where(watch.stagnant(errors), 0, rz / previous_rz)
@@ -98,7 +103,7 @@ class ConjugateGradients:
                 parts = level.each_block(_take_step, for_columns(alpha), p, product, x, r)
             x_squared = level.comm.allreduce_blocks(parts)[:count]
         level.each_block(_add, z, x)  # one more Richardson step comes free, and settles the rows of a large diagonal
-        return Solution(x, iteration, errors, tolerance)
+        return Solution(x, iteration, errors, allowed)
 
 
 class _StagnationWatch:

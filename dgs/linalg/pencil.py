@@ -22,6 +22,8 @@ from dgs.parallel.communicator import Communicator
 from dgs.parallel.halo import Halo, stack_rows
 from dgs.parallel.partition import RowPartition
 
+_FEWEST_THREADED_ROWS = 2048  # fewer take less time than waking the threads
+
 
 @dataclass(eq=False)
 class Pencil:
@@ -84,6 +86,8 @@ def _each_block(
     comm: Communicator, spans: list[tuple[int, int]], function: Callable[..., Any], *arguments: Any
 ) -> list[Any]:
     """`function(start, stop, *arguments)` for the local blocks, on the threads of the process."""
+    if spans and spans[-1][1] - spans[0][0] < _FEWEST_THREADED_ROWS:
+        return [function(*span, *arguments) for span in spans]
     return comm.map(lambda span: function(*span, *arguments), spans)
 
 

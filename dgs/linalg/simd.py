@@ -91,6 +91,19 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
+def load_either(_: Any, condition: Any, first: Any, second: Any, row: Any, column: Any) -> Any:
+    """`load(first if condition else second, row, column)` without a branch. The two arrays are equally wide."""
+
+    def generate(*arguments: Any) -> Any:
+        call = _Call(*arguments)
+        addresses = [call.address(at, call.index(3), call.index(4)) for at in (1, 2)]
+        return call.builder.load(call.builder.select(call.values[0], *addresses), align=4)
+
+    signature = _Lanes(first.dtype)(condition, first, second, row, column)
+    return (signature, generate) if first == second and first.layout == "C" else None
+
+
+@intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     """`array[row, column : column + LANES] = value`."""
 
@@ -217,6 +230,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 
 _define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 _define(operator.truediv, "fdiv")

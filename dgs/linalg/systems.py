@@ -1,12 +1,13 @@
 """The linear systems that conjugate gradients solve on a Laplacian's hierarchy. Making one is a collective."""
 
 import numpy as np
+from numpy import uint64
 
 from dgs.core.compile import kernel
 from dgs.linalg.alignment import LANES
 from dgs.linalg.multigrid.collective import CollectiveGaussSeidel
 from dgs.linalg.multigrid.diagonals import coarse_diagonals
-from dgs.linalg.multigrid.gauss_seidel import GaussSeidel
+from dgs.linalg.multigrid.fused import FusedGaussSeidel
 from dgs.linalg.multigrid.level import Level
 from dgs.linalg.simd import laplacian_row, load, store
 
@@ -19,7 +20,7 @@ class ShiftedLaplacian:
     def __init__(self, levels: list[Level], d: np.ndarray) -> None:
         self._level, self._d = levels[0], d
         diagonals = coarse_diagonals(levels, np.repeat(d.astype(levels[0].dtype)[:, None], LANES, 1), np.zeros(LANES))
-        self.smoothers = [GaussSeidel(level, added[:, 0]) for level, added in zip(levels, diagonals, strict=True)]
+        self.smoothers = [FusedGaussSeidel(level, added[:, 0]) for level, added in zip(levels, diagonals, strict=True)]
 
     def multiply(self, p: np.ndarray, product: np.ndarray) -> np.ndarray:
         level = self._level
@@ -48,7 +49,7 @@ def _shifted_product(
 ) -> np.ndarray:
     cuts, columns, weights = entries
     dots = np.zeros((1, p.shape[1]))
-    for row in range(start, stop):
+    for row in range(uint64(start), uint64(stop)):
         for at in range(0, p.shape[1], LANES):
             value = laplacian_row(p, row, at, columns, weights, cuts[row, 0], cuts[row, 3]) + d[row] * load(p, row, at)
             store(product, row, at, value)
@@ -68,12 +69,14 @@ def _mixed_product(
 ) -> np.ndarray:
     cuts, columns, weights = entries
     dots, systems = np.zeros((1, p.shape[1])), d.shape[1]
-    for row in range(start, stop):
+    zero = load(np.zeros((1, LANES), p.dtype), 0, 0)
+    for row in range(uint64(start), uint64(stop)):
         for at in range(0, systems, LANES):
             v_at = systems + at
-            x, v = load(p, row, at), load(p, row, v_at)
-            lx = laplacian_row(p, row, at, columns, weights, cuts[row, 0], cuts[row, 3])
-            lv = laplacian_row(p, row, v_at, columns, weights, cuts[row, 0], cuts[row, 3])
+            x, v, lx, lv = load(p, row, at), load(p, row, v_at), zero, zero
+            for entry in range(uint64(cuts[row, 0]), uint64(cuts[row, 3])):
+                lx += weights[entry] * (x - load(p, columns[entry], at))
+                lv += weights[entry] * (v - load(p, columns[entry], v_at))
             first, second = lx + load(d, row, at) * x + load(s, 0, at) * lv, load(s, 0, at) * lx - v
             store(product, row, at, first)
             store(product, row, v_at, second)

@@ -15,11 +15,8 @@ CoarsestSolver = Callable[[np.ndarray, np.ndarray], None]  # (rhs, solution)
 
 
 class Smoother(Protocol):
-    def presmooth(self, rhs: np.ndarray, x: np.ndarray) -> None:
-        """One sweep, starting from zero."""
-
-    def residual(self, x: np.ndarray, residual: np.ndarray) -> None:
-        """Of the x that `presmooth` gave."""
+    def presmooth(self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray) -> None:
+        """Collective: one sweep, starting from zero. It leaves x with its ghost rows, and the residual of x."""
 
     def postsmooth(self, rhs: np.ndarray, before: np.ndarray, x: np.ndarray) -> None:
         """The adjoint sweep, starting from `before`."""
@@ -49,16 +46,14 @@ class VCycle:
         """An approximate solution for `rhs`. Without a solver of its own, the coarsest level is only smoothed."""
         level, rhs, solution, spare = self.levels[depth], self._rhs[depth], self._solution[depth], self._spare[depth]
         if level.restriction and level.prolongation:
-            smoothers[depth].presmooth(rhs, solution)
-            level.halo.update_ghosts(solution)
-            smoothers[depth].residual(solution, spare)
+            smoothers[depth].presmooth(rhs, solution, spare)
             level.restriction.multiply(spare, self._rhs[depth + 1])
             level.prolongation.multiply_add(self.apply(smoothers, coarsest, depth + 1), solution, spare)
+            level.halo.update_ghosts(spare)
         elif coarsest:
             coarsest(rhs, solution)
             return solution
         else:
-            smoothers[depth].presmooth(rhs, spare)
-        level.halo.update_ghosts(spare)
+            smoothers[depth].presmooth(rhs, spare, solution)
         smoothers[depth].postsmooth(rhs, spare, solution)
         return solution

@@ -1,4 +1,4 @@
-"""The hybrid smoother for L + diag(d): Gauss-Seidel inside each block, and damped Jacobi between blocks.
+"""The hybrid smoother for L on many columns: Gauss-Seidel inside each block, and damped Jacobi between blocks.
 
 Reference: Baker, Falgout, Kolev and Yang, "Multigrid smoothers for ultraparallel computing", SIAM J. Sci. Comput. 33
 (2011).
@@ -15,21 +15,17 @@ from dgs.linalg.simd import load, prefetch, sparse_row_product, store
 class GaussSeidel:
     """Forward before the coarse correction and backward after it, so that the cycle is symmetric."""
 
-    def __init__(self, level: Level, added_diagonal: np.ndarray | None = None) -> None:
-        diagonal, pivots = level.diagonal, level.pivots
-        if added_diagonal is not None:
-            diagonal, pivots = diagonal + added_diagonal, pivots + added_diagonal
-        self._level = level
+    def __init__(self, level: Level) -> None:
+        self._level, pivots = level, level.pivots
         self._matrix = (
             *level.entries,
-            diagonal,
+            level.diagonal,
             pivots if pivots.min(initial=1) > 0 else np.where(pivots > 0, pivots, 1),
         )
 
-    def presmooth(self, rhs: np.ndarray, x: np.ndarray) -> None:
+    def presmooth(self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray) -> None:
         self._level.each_block(_forward_sweep, *self._matrix, rhs, x)
-
-    def residual(self, x: np.ndarray, residual: np.ndarray) -> None:
+        self._level.halo.update_ghosts(x)
         self._level.each_block(_remaining_residual, *self._matrix, x, residual)
 
     def postsmooth(self, rhs: np.ndarray, before: np.ndarray, x: np.ndarray) -> None:

@@ -1,8 +1,11 @@
 """One level of a multigrid hierarchy, in the layout and the precision in which a cycle reads it."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy import uint64
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
@@ -23,11 +26,17 @@ class Transfer:
 
     def multiply(self, source: np.ndarray, target: np.ndarray) -> None:
         self.halo.update_ghosts(source)
-        self._each_block(_multiply, *self._matrix, source, target)
+        if source.shape[1] <= 2 * LANES:
+            self._each_block(_multiply_narrow, self._matrix, source, None, target)
+        else:
+            self._each_block(_multiply, *self._matrix, source, target)
 
     def multiply_add(self, source: np.ndarray, addend: np.ndarray, target: np.ndarray) -> None:
         self.halo.update_ghosts(source)
-        self._each_block(_multiply_add, *self._matrix, source, addend, target)
+        if source.shape[1] <= 2 * LANES:
+            self._each_block(_multiply_narrow, self._matrix, source, addend, target)
+        else:
+            self._each_block(_multiply_add, *self._matrix, source, addend, target)
 
 
 class Level:
@@ -47,6 +56,21 @@ class Level:
         cuts, self.pivots = np.empty((pencil.halo.owned, 4), np.int32), np.empty(pencil.halo.owned)
         self.entries = cuts, np.empty_like(columns), np.empty(len(weights), dtype)
         self.each_block(_group_entries, indptr, columns, weights, *self.entries, self.diagonal, self.pivots)
+
+    @cached_property
+    def damping(self) -> np.ndarray:
+        return (self.pivots - self.diagonal).astype(self.dtype)
+
+    def each_boundary(self, function: Callable[..., None], *arguments: Any) -> None:
+        """`function(rows, *arguments)` for each local block, with its `boundaries`."""
+        self.comm.map(lambda rows: function(rows, *arguments), self.boundaries)
+
+    @cached_property
+    def boundaries(self) -> list[np.ndarray]:
+        """The rows that reach other blocks, of each local block that has any."""
+        cuts = self.entries[0]
+        found = self.each_block(lambda start, stop: start + np.flatnonzero(cuts[start:stop, 1] < cuts[start:stop, 2]))
+        return [rows for rows in found if len(rows)]
 
 
 def vector_rows(levels: list[Level]) -> list[int]:
@@ -115,3 +139,21 @@ def _multiply_add(
         sparse_row_product(total, 0, source, columns, weights, indptr[row], indptr[row + 1], 1)
         for at in range(0, source.shape[1], LANES):
             store(target, row, at, load(addend, row, at) + load(total, 0, at))
+
+
+@kernel
+def _multiply_narrow(
+    start: int, stop: int, matrix: tuple[np.ndarray, ...], x: np.ndarray, addend: np.ndarray | None, y: np.ndarray
+) -> None:
+    """For one or two groups of lanes, in half the time of the others. With one, `last` repeats it."""
+    (indptr, columns, weights), last = matrix, x.shape[1] - LANES
+    zero = load(np.zeros((1, LANES), x.dtype), 0, 0)
+    for row in range(uint64(start), uint64(stop)):
+        left = right = zero
+        for entry in range(uint64(indptr[row]), uint64(indptr[row + uint64(1)])):
+            left += weights[entry] * load(x, columns[entry], 0)
+            right += weights[entry] * load(x, columns[entry], last)
+        if addend is not None:
+            left, right = load(addend, row, 0) + left, load(addend, row, last) + right
+        store(y, row, 0, left)
+        store(y, row, last, right)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgs.core.progress import progress_bar
 from dgs.core.seeds import generator
-from dgs.models.gmrf.interpolation import batches, interpolate
+from dgs.models.gmrf.interpolation import Trial, batches, interpolate
 from dgs.models.gmrf.signals import Parameters, Signals
 
 Point = tuple[int, int]  # indices into the two lists below
@@ -64,9 +64,9 @@ def _search(signals: Signals, signal: int, folds: np.ndarray) -> Point:
     scores: dict[Point, float] = {}
     points, best = _FIRST_POINTS, _FIRST_POINTS[0]
     for _ in range(_MAX_MOVES):
-        lattice = np.repeat(points, used, axis=0)
-        trials = np.full(len(lattice), signal), lattice, np.tile(np.arange(used), len(points))
-        squares = _held_out_squares(signals, *trials, folds).reshape(-1, used).sum(axis=1)
+        lattice = np.tile(points, (used, 1))
+        trials = np.full(len(lattice), signal), lattice, np.repeat(np.arange(used), len(points))
+        squares = _held_out_squares(signals, *trials, folds).reshape(used, -1).sum(axis=0)
         penalty = _penalty(signals, np.array(points), squares / errors * signals.spread[signal] ** 2) / errors
         before = scores.get(best, np.inf)
         scores.update(zip(points, np.nan_to_num(np.log(squares + 1e-300) + penalty, nan=np.inf), strict=True))
@@ -109,7 +109,8 @@ def _held_out_squares(
     for trials in batches(len(which), signals.blocks.nodes):
         held_out = folds[:, None] == held_out_fold[trials]
         batch = signals.batch(which[trials], _parameters(signals, points[trials]), held_out)
-        predicted = interpolate(signals.blocks, batch, signals.rough_tolerance, trial=_TRIAL_ITERATIONS)
+        trial = Trial(_TRIAL_ITERATIONS, None if signals.precise else (_FOLDS * which + held_out_fold)[trials])
+        predicted = interpolate(signals.blocks, batch, signals.rough_tolerance, trial=trial)
         weights = (held_out & signals.known[:, which[trials]]) * (signals.weights / signals.relative_noise)[:, None]
         squares[trials] = (weights * (predicted - batch.values) ** 2).sum(axis=0)
     return squares

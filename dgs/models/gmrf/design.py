@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgs.core.compile import kernel
 from dgs.linalg.systems import ShiftedLaplacian
 from dgs.models.gmrf.sampling import add_squares, precision_diagonal
 from dgs.models.gmrf.solver import GraphSolver, solver_of
@@ -18,6 +19,7 @@ from dgs.parallel.partition import RowPartition
 NOISE = "noise"  # the name of the blocks' column
 _LARGEST_OWN_VARIANCE = 10  # of a node whose edges weigh next to nothing
 _TOLERANCE = 2e-2  # far below the Monte Carlo error
+_ROUGH_TOLERANCE, _FEW_PROBES = 0.1, 4  # so few leave errors of 70% at a node
 
 
 @dataclass(frozen=True)
@@ -77,29 +79,49 @@ class DesignPosterior:
         solver, seed, tau, width = self.solver, self.prior.seed, self.prior.tau, self.solver.widest
         d, nodes = self.added_diagonal(rows), len(solver.degrees)
         systems, diagonal = ShiftedLaplacian(solver.levels, d), precision_diagonal(solver, 0, d)
-        root_importance = np.sqrt(self.importance, dtype=solver.dtype)[:, None]
-        kept = width - probes
+        kept, tolerance = width - probes, _ROUGH_TOLERANCE if 0 < probes <= _FEW_PROBES else _TOLERANCE
         batches = -(-draws // kept)
         squares, probed, column_sum = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
         for batch in range(batches):
             b = edge_noise(solver, width, seed, 1 + stream + batch)
             add_node_noise(solver, d, seed, stream + batch, b)
+            signs = node_signs(solver, width, seed, "probes", round_number * batches + batch) if probes else b
+            cg = solver.work_space(width, cleared=False)
+            solver.each_block(_draws_and_probes, b, signs, self.importance, kept, cg.rhs)
+            del signs
+            z = cg.solve(systems, tolerance).checked()
+            add_squares(solver, z, b, kept, diagonal, squares)
             if probes:
-                signs = node_signs(solver, width, seed, "probes", round_number * batches + batch)[:nodes]
-                signs[:, -1] = 1
-                b[:, kept:] = root_importance * signs[:, kept:]
-            cg = solver.work_space(width)
-            cg.rhs[:] = b
-            z = cg.solve(systems, _TOLERANCE).checked()[:nodes]
-            add_squares(solver, z, np.ascontiguousarray(b[:, :kept]), diagonal, squares)
-            if probes:
-                probed += np.einsum("ij,ij->i", z[:, kept:-1], z[:, kept:-1]) / (probes - 1)
-                column_sum = z[:, -1] / tau
-        conditional = 1 / (tau * diagonal)
-        return Moments(
-            conditional + squares / (batches * kept * tau), conditional, probed / (batches * tau**2), column_sum
-        )
+                solver.each_block(_add_probes, z, kept, 1 / tau, probed, column_sum)
+        conditional = np.divide(1 / tau, diagonal, out=diagonal)
+        squares /= batches * kept * tau
+        probed /= batches * max(probes - 1, 1)
+        return Moments(np.add(squares, conditional, out=squares), conditional, probed, column_sum)
 
     def mse(self, moments: Moments) -> float:
         """Tr(GΣ)."""
         return float(self.solver.sum(self.importance * moments.variance))
+
+
+@kernel
+def _draws_and_probes(
+    start: int, stop: int, noise: np.ndarray, signs: np.ndarray, importance: np.ndarray, draws: int, rhs: np.ndarray
+) -> None:
+    """The last probe has no signs."""
+    width = rhs.shape[1]
+    for row in range(start, stop):
+        root = np.sqrt(importance[row])
+        for column in range(draws):
+            rhs[row, column] = noise[row, column]
+        for column in range(draws, width):
+            rhs[row, column] = root * signs[row, column] if column < width - 1 else root
+
+
+@kernel
+def _add_probes(
+    start: int, stop: int, z: np.ndarray, draws: int, factor: float, squares: np.ndarray, column_sum: np.ndarray
+) -> None:
+    for row in range(start, stop):
+        for column in range(draws, z.shape[1] - 1):
+            squares[row] += (factor * z[row, column]) ** 2
+        column_sum[row] = factor * z[row, -1]

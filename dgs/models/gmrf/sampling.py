@@ -36,9 +36,11 @@ def add_laplacian_times(solver: GraphSolver, factor: float, x: np.ndarray, total
     solver.each_block(_add_laplacian_times, *solver.levels[0].entries, factor, x, total)
 
 
-def add_squares(solver: GraphSolver, z: np.ndarray, b: np.ndarray, diagonal: np.ndarray, total: np.ndarray) -> None:
-    """Add the squared conditional means of the draws, which are the first columns of z, one for each of b."""
-    solver.each_block(_add_squares, z, b, diagonal, total)
+def add_squares(
+    solver: GraphSolver, z: np.ndarray, b: np.ndarray, draws: int, diagonal: np.ndarray, total: np.ndarray
+) -> None:
+    """Add the squared conditional means of the draws, which are the first columns of z and of b."""
+    solver.each_block(_add_squares, z, b, draws, diagonal, total)
 
 
 @kernel
@@ -70,9 +72,11 @@ def _add_laplacian_times(
 
 
 @kernel
-def _add_squares(start: int, stop: int, z: np.ndarray, b: np.ndarray, diagonal: np.ndarray, total: np.ndarray) -> None:
+def _add_squares(
+    start: int, stop: int, z: np.ndarray, b: np.ndarray, draws: int, diagonal: np.ndarray, total: np.ndarray
+) -> None:
     for row in range(start, stop):
         inverse, squares = 1 / diagonal[row], 0.0
-        for draw in range(b.shape[1]):
+        for draw in range(draws):
             squares += (z[row, draw] - b[row, draw] * inverse) ** 2
         total[row] += squares

@@ -37,13 +37,13 @@ class GraphSolver:
         del pencil
         release_freed_memory()
 
-    def work_space(self, width: int) -> ConjugateGradients:
-        """With zero right-hand sides. Only the latest width is kept, since its vectors are most of the memory."""
+    def work_space(self, width: int, *, cleared: bool = True) -> ConjugateGradients:
+        """With zero right-hand sides, if `cleared`. Only the latest width is kept, to save memory."""
         assert width % LANES == 0
         if self._work_space is None or self._work_space.rhs.shape[1] != width:
             self._work_space = None
             self._work_space = ConjugateGradients(self.levels, width)
-        else:
+        elif cleared:
             self._work_space.rhs.fill(0)
         return self._work_space
 

@@ -59,7 +59,7 @@ def _sample(
         add_node_noise(solver, kappa_squared, seed, number, b)
         noise = np.sqrt(precision) * node_signs(solver, width, seed, "readings", number)[read]
         b[read] += noise
-        cg = solver.work_space(width * systems.unknowns_per_node)
+        cg = solver.work_space(width * systems.unknowns_per_node, cleared=False)
         cg.rhs[:, :width] = b
         if a:  # in the second equation, white noise acts on the first as √a L times itself
             signs = node_signs(solver, width, seed, "curvature", number)
@@ -67,7 +67,7 @@ def _sample(
             add_laplacian_times(solver, np.sqrt(a), signs, b)
             del signs
         z = cg.solve(systems, _TOLERANCE).checked()
-        add_squares(solver, z, b, diagonal, squares)
+        add_squares(solver, z, b, width, diagonal, squares)
         residual_squares += ((noise - precision * z[read, :width]) ** 2).sum(axis=1)
         del b
     comm.state[Fields].variance[:, signals] = (1 / diagonal + squares / (count * width))[:, None]

@@ -17,7 +17,9 @@ _SIGNS = 1 - 2 * (np.arange(2**LANES)[:, None] >> np.arange(LANES) & 1)
 def node_signs(solver: GraphSolver, width: int, seed: int, purpose: str, counter: int) -> np.ndarray:
     """For the local nodes and their ghosts."""
     signs = np.empty((len(solver.global_rows), width), solver.dtype)
-    _node_signs(solver.global_rows, _key(seed, purpose, counter), _SIGNS.astype(solver.dtype), signs)
+    arguments = solver.global_rows, _key(seed, purpose, counter), _SIGNS.astype(solver.dtype), signs
+    solver.each_block(_node_signs, *arguments)
+    _node_signs(len(solver.degrees), len(signs), *arguments)
     return signs
 
 
@@ -49,8 +51,8 @@ def _random_byte(key: np.uint64, first: int, second: int, column: int) -> np.uin
 
 
 @kernel
-def _node_signs(rows: np.ndarray, key: np.uint64, table: np.ndarray, signs: np.ndarray) -> None:
-    for index in range(len(rows)):
+def _node_signs(start: int, stop: int, rows: np.ndarray, key: np.uint64, table: np.ndarray, signs: np.ndarray) -> None:
+    for index in range(start, stop):
         for at in range(0, signs.shape[1], LANES):
             store(signs, index, at, load(table, _random_byte(key, 0, rows[index], at), 0))
 

@@ -63,13 +63,27 @@ def update_gains(comm: Communicator, rows: np.ndarray) -> float:
     posterior, solver = design.posterior, design.posterior.solver
     probes = solver.widest // 2
     moments = posterior.moments(rows, solver.widest - probes, probes, round_number=len(rows))
-    sampled, trust = moments.variance - moments.conditional_variance, probes / (probes + _DRAWS_AT_EQUAL_WEIGHT)
-    variance = moments.conditional_variance + trust * sampled + (1 - trust) * solver.sum(sampled) / solver.nodes
-    own, others = posterior.importance * variance**2, moments.column_sum**2
-    total = solver.sum(moments.squared_column)
-    smooth = own + others * max(total - solver.sum(own), total / 10) / solver.sum(others)
-    weight = probe_weight(solver.nodes)
-    design.gains = moments.squared_column**weight * smooth ** (1 - weight) / (variance + posterior.noise)
+    trust, weight = probes / (probes + _DRAWS_AT_EQUAL_WEIGHT), probe_weight(solver.nodes)
+    mean_sampled = (solver.sum(moments.variance) - solver.sum(moments.conditional_variance)) / solver.nodes
+    variance, design.gains = np.empty_like(solver.degrees), np.empty_like(solver.degrees)
+
+    def shrink(start: int, stop: int) -> np.ndarray:
+        part = slice(start, stop)
+        variance[part] = trust * moments.variance[part]
+        variance[part] += (1 - trust) * (moments.conditional_variance[part] + mean_sampled)
+        own, others = posterior.importance[part] * variance[part] ** 2, moments.column_sum[part] ** 2
+        return np.array([moments.squared_column[part].sum(), own.sum(), others.sum()])
+
+    total, own_total, others_total = comm.allreduce_blocks(solver.each_block(shrink))
+    factor = max(total - own_total, total / 10) / others_total
+
+    def blend(start: int, stop: int) -> None:
+        part = slice(start, stop)
+        smooth = posterior.importance[part] * variance[part] ** 2 + factor * moments.column_sum[part] ** 2
+        numerator = moments.squared_column[part] ** weight * smooth ** (1 - weight)
+        design.gains[part] = numerator / (variance[part] + posterior.noise[part])
+
+    solver.each_block(blend)
     design.exact = False
     return posterior.mse(moments)
 

@@ -1,6 +1,6 @@
 """The Voronoi cells of some nodes of a graph, and the small graph of neighbouring cells that stands in for it.
 
-Shortest paths are found by label correction, on each process until nothing changes, and then across the halos.
+Shortest paths are found by label correction, in each block until nothing changes, and then between the blocks.
 Lengths are integers and ties go to the lower site, so the result does not depend on the order of the updates.
 
 Reference: Mehlhorn, "A faster approximation algorithm for the Steiner problem in graphs" (1988).
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dgs.core.compile import kernel
+from dgs.linalg.pencil import join
 from dgs.models.gmrf.solver import GraphSolver
 
 UNREACHED = 2**62
@@ -53,15 +54,16 @@ def voronoi(
     keys = np.full(level.halo.size, UNREACHED)
     keys[rows] = sites
     limit = UNREACHED if radius is None else (radius + 1) << _SITE_BITS
-    crossing = np.flatnonzero(columns >= len(cuts))
-    inner = np.searchsorted(cuts[:, 3], crossing, side="right") if len(crossing) else crossing
+    rows, boundary = np.sort(rows), join(level.boundaries, np.int64)
+
+    def correct(start: int, stop: int, changed: np.ndarray) -> None:
+        if len(own := changed[slice(*np.searchsorted(changed, [start, stop]))]):
+            _correct_labels(start, stop, cuts, columns, lengths, own, limit, keys)
+
     while any(solver.comm.allgather(len(rows))):
-        _correct_labels(cuts, columns, lengths, np.sort(rows), limit, keys)
+        solver.each_block(correct, rows)
         level.halo.update_ghosts(keys)
-        offers = keys[columns[crossing]] + (lengths[crossing].astype(np.int64) << _SITE_BITS)
-        better = offers < np.minimum(keys[inner], limit)
-        np.minimum.at(keys, inner[better], offers[better])
-        rows = np.unique(inner[better])
+        rows = boundary[_cross_blocks(boundary, cuts, columns, lengths, limit, keys)]
     return keys
 
 
@@ -88,22 +90,43 @@ def cell_graph(parts: list[NeighbouringCells], sites: int) -> csr_array:
 
 @kernel
 def _correct_labels(
-    cuts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, changed: np.ndarray, limit: int, keys: np.ndarray
+    start: int,
+    stop: int,
+    cuts: np.ndarray,
+    columns: np.ndarray,
+    lengths: np.ndarray,
+    changed: np.ndarray,
+    limit: int,
+    keys: np.ndarray,
 ) -> None:
-    nodes = len(cuts)
+    nodes = stop - start
     queue, queued = np.empty(nodes + 1, np.int32), np.zeros(nodes, np.bool_)
     head, tail = 0, len(changed)
     for index in range(tail):
-        queue[index], queued[changed[index]] = changed[index], True
+        queue[index], queued[changed[index] - start] = changed[index], True
     while head != tail:
         row, head = queue[head], 0 if head == nodes else head + 1
-        queued[row] = False
+        queued[row - start] = False
         for entry in range(cuts[row, 0], cuts[row, 3]):
             other, offer = columns[entry], keys[row] + (np.int64(lengths[entry]) << _SITE_BITS)
-            if offer < keys[other] and other < nodes and offer < limit:
+            if start <= other < stop and offer < min(keys[other], limit):
                 keys[other] = offer
-                if not queued[other]:
-                    queue[tail], queued[other], tail = other, True, 0 if tail == nodes else tail + 1
+                if not queued[other - start]:
+                    queue[tail], queued[other - start], tail = other, True, 0 if tail == nodes else tail + 1
+
+
+@kernel
+def _cross_blocks(
+    rows: np.ndarray, cuts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, limit: int, keys: np.ndarray
+) -> np.ndarray:
+    """Which of the rows took a better key from another block."""
+    changed = np.zeros(len(rows), np.bool_)
+    for index, row in enumerate(rows):
+        for entry in range(cuts[row, 1], cuts[row, 2]):
+            offer = keys[columns[entry]] + (np.int64(lengths[entry]) << _SITE_BITS)
+            if offer < min(keys[row], limit):
+                keys[row], changed[index] = offer, True
+    return changed
 
 
 @kernel
