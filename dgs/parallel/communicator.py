@@ -10,8 +10,10 @@ MPICH", 2005), so a process sends O(log size) messages in each.
 """
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -144,13 +146,31 @@ class Communicator(ABC):
         items = list(items)
         if self.threads == 1 or len(items) < 2:
             return [function(item) for item in items]
-        futures = [self._pool.submit(function, item) for item in items]
+        # The caller works too, and all draw from one queue: a future for each item costs more than a coarse sweep.
+        queue = deque(enumerate(items))
+        results: list[Any] = [None] * len(items)
+        errors: dict[int, Exception] = {}
+
+        def work() -> None:
+            with suppress(IndexError):  # the queue is empty
+                while not errors:
+                    index, item = queue.popleft()
+                    try:
+                        results[index] = function(item)
+                    except Exception as error:
+                        errors[index] = error
+
+        others = [self._pool.submit(work) for _ in range(min(self.threads, len(items)) - 1)]
         try:
-            wait(futures)
-            return [future.result() for future in futures]
+            work()
         finally:
-            for future in futures:
-                future.cancel()
+            queue.clear()
+        for other in others:
+            if not other.cancel():
+                other.result()
+        if errors:
+            raise errors[min(errors)]
+        return results
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

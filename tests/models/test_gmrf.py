@@ -25,7 +25,8 @@ UNREAD = ~np.isin(np.arange(900), RANDOM_PICKS)
 def draw(weights, a, seed=0, count=1):
     values, vectors = np.linalg.eigh(dense_laplacian(weights))
     deviations = np.where(values > 1e-9, abs(values + a * values**2 + 1e-30) ** -0.5, 0)
-    signals = vectors * deviations @ np.random.default_rng(seed).standard_normal((len(values), count))
+    root = vectors * deviations @ vectors.T  # the same whichever vectors LAPACK gives for a repeated eigenvalue
+    signals = root @ np.random.default_rng(seed).standard_normal((len(values), count))
     return signals / signals.std(axis=0)
 
 

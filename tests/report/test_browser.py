@@ -199,7 +199,8 @@ def test_text_stays_text_and_the_page_fits_a_phone_and_paper(awkward, view):
 
     page.emulate_media(media="print")
     expect(viewer.map).to_be_hidden()
-    assert page.locator("svg:visible").count() == 5 and page.evaluate(CUT_OFF) == 0
+    assert page.locator("svg:visible").count() == page.locator("figure svg").count() == 4  # three maps and the errors
+    assert page.evaluate(CUT_OFF) == 0
     tooltips = page.locator("#fixed-maps figure:first-of-type .pick title").all_text_contents()
     assert tooltips == [f"pick {rank}: {node}" for rank, node in enumerate(ids, 1)]
 

@@ -22,7 +22,7 @@ KILLED_WHILE_SELECTING = """
 import os, signal, sys
 from dgs.cli.main import main
 from dgs.selection import select
-select.select = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+select.select = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
 main(sys.argv[1:])
 """
 
@@ -92,10 +92,10 @@ def test_lost_workers_cost_no_second_eigensolve(cli, monkeypatch, losses):
     write_graph("g.parquet", GRAPH)
     original, calls = select.select, iter(range(99))
 
-    def failing(*arguments):
+    def failing(*arguments, **keywords):
         if next(calls) < losses:
             raise WorkerLost("a worker was lost")
-        return original(*arguments)
+        return original(*arguments, **keywords)
 
     monkeypatch.setattr(select, "select", failing)
     told = cli(f"{COMMAND} -o run", 1).err if losses == 6 else ""  # gives up, and keeps the checkpoint

@@ -41,6 +41,7 @@ class _Calibration:
     shrinkage: float  # toward that variance
     solver_error: float
     widening: float
+    unread_widening: float  # in a component without readings, where no local scale is estimated
 
 
 def calibrate(
@@ -73,8 +74,9 @@ def calibrate(
             " smooth. Give `noise_variance` and `noise` in the squared units of the readings."
         )
     # The scale and the variances are themselves estimates. Student's t makes ±1.96 deviations a 95% interval again.
-    dof = 1 / (1 / np.maximum(effective_count - 1, 1) + 1 / min(leave_one_out.draws, _LOCAL_DOF))
-    widening = (stdtrit(dof, 0.975) / ndtri(0.975)) ** 2
+    overall_dof = np.maximum(effective_count - 1, 1)
+    dof = 1 / (1 / overall_dof + 1 / min(leave_one_out.draws, _LOCAL_DOF))
+    widening, unread_widening = (stdtrit([dof, overall_dof], 0.975) / ndtri(0.975)) ** 2
 
     def calibration(signal: int) -> _Calibration:
         known, variance = signals.known[:, signal], signals.spread[signal] ** 2
@@ -89,6 +91,7 @@ def calibrate(
             shrinkage[signal],
             signals.tolerance**2 * variance,
             widening[signal],
+            unread_widening[signal],
         )
 
     for which in batches(signals.count, signals.blocks.nodes):
@@ -112,7 +115,6 @@ def _finish(
         # White variation beyond the stated noise is the signal's own, a nugget.
         variance[:] = smooth + np.maximum(white - noise.stated * typical_noise, 0)
         variance += each.shrinkage * np.maximum(each.variance - variance, 0)
-        variance[~np.isin(solver.components, each.read_components)] = each.variance
         np.minimum(variance, np.ptp(each.readings) ** 2, out=variance)
 
         held, read = solver.local(each.rows)
@@ -124,3 +126,4 @@ def _finish(
         else:
             mean[read], variance[read] = readings, _ASSUMED_NOISE * white
         variance *= each.widening
+        variance[~np.isin(solver.components, each.read_components)] = each.variance * each.unread_widening

@@ -7,7 +7,7 @@ import numpy as np
 
 from dgs.core.progress import progress_bar
 from dgs.core.seeds import generator
-from dgs.models.gmrf.interpolation import Trial, batches, interpolate
+from dgs.models.gmrf.interpolation import batches, interpolate
 from dgs.models.gmrf.signals import Parameters, Signals
 
 Point = tuple[int, int]  # indices into the two lists below
@@ -22,6 +22,7 @@ _ENOUGH_ERRORS = 1000  # held-out ones; more are used while they cost little
 _CHEAP_ENTRIES = 400_000  # nodes times folds
 _MAX_MOVES = 4
 _NEGLIGIBLE_GAIN = 0.01  # of the mean squared error
+_MODERATE_NOISE, _GAIN_FOR_MORE_NOISE = 3, 0.02  # each step beyond this index must gain that much
 _MAX_SEARCHES = 16
 _TRIAL_ITERATIONS = 80
 
@@ -68,6 +69,8 @@ def _search(signals: Signals, signal: int, folds: np.ndarray) -> Point:
         trials = np.full(len(lattice), signal), lattice, np.repeat(np.arange(used), len(points))
         squares = _held_out_squares(signals, *trials, folds).reshape(used, -1).sum(axis=0)
         penalty = _penalty(signals, np.array(points), squares / errors * signals.spread[signal] ** 2) / errors
+        # A held-out reading is farther from the others than most nodes are, so short-range structure passes for noise.
+        penalty += _GAIN_FOR_MORE_NOISE * np.maximum(np.array(points)[:, 1] - _MODERATE_NOISE, 0)
         before = scores.get(best, np.inf)
         scores.update(zip(points, np.nan_to_num(np.log(squares + 1e-300) + penalty, nan=np.inf), strict=True))
         best = min(scores, key=scores.__getitem__)
@@ -109,8 +112,7 @@ def _held_out_squares(
     for trials in batches(len(which), signals.blocks.nodes):
         held_out = folds[:, None] == held_out_fold[trials]
         batch = signals.batch(which[trials], _parameters(signals, points[trials]), held_out)
-        trial = Trial(_TRIAL_ITERATIONS, None if signals.precise else (_FOLDS * which + held_out_fold)[trials])
-        predicted = interpolate(signals.blocks, batch, signals.rough_tolerance, trial=trial)
+        predicted = interpolate(signals.blocks, batch, signals.rough_tolerance, trial=_TRIAL_ITERATIONS)
         weights = (held_out & signals.known[:, which[trials]]) * (signals.weights / signals.relative_noise)[:, None]
         squares[trials] = (weights * (predicted - batch.values) ** 2).sum(axis=0)
     return squares

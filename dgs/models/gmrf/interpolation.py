@@ -13,7 +13,7 @@ from dgs.parallel.blocks import Blocks
 from dgs.parallel.communicator import Communicator
 from dgs.parallel.partition import RowPartition
 
-_SHARE_OF_BEST, _SHARE_OF_LAG = 0.03, 0.3  # of held-out errors, that the solver's error may have
+_SHARE_OF_ERROR = 0.03
 
 Consumer = Callable[[GraphSolver, np.ndarray], None]  # on each process, of its rows of the solutions
 
@@ -40,14 +40,6 @@ class Batch:
         return bool(same and not self.a.any())
 
 
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """Systems that compete to predict the values that they hold out. Those that do not converge give NaN."""
-
-    iterations: int
-    groups: np.ndarray | None  # if given, a system is solved only well enough to be ranked within its group
-
-
 def batches(count: int, nodes: int) -> Iterator[np.ndarray]:
     """The numbers up to `count`, as many at a time as one solve takes."""
     width = widest_batch(nodes)
@@ -55,9 +47,9 @@ def batches(count: int, nodes: int) -> Iterator[np.ndarray]:
 
 
 def interpolate(
-    blocks: Blocks, batch: Batch, tolerance: float, consumer: Consumer | None = None, *, trial: Trial | None = None
+    blocks: Blocks, batch: Batch, tolerance: float, consumer: Consumer | None = None, *, trial: int | None = None
 ) -> np.ndarray:
-    """The solutions at the readings' rows."""
+    """The solutions at the readings' rows. A `trial` has that many iterations, and is NaN if they do not suffice."""
     shared = (blocks.partition, batch.shares_one_laplacian(), tolerance, consumer, trial)
     return np.concatenate(blocks.workers.run_each(_interpolate, [(part, *shared) for part in batch.split(blocks)]))
 
@@ -82,22 +74,22 @@ def _interpolate(
     one_laplacian: bool,
     tolerance: float,
     consumer: Consumer | None,
-    trial: Trial | None,
+    trial: int | None,
 ) -> np.ndarray:
     solver, count = solver_of(comm, partition), len(batch.a)
     systems, read = systems_of(solver, batch, padded(count), one_laplacian), batch.rows - solver.first
     cg = solver.work_space(padded(count) * systems.unknowns_per_node)
     cg.rhs[read, :count] = batch.precision * batch.values
-    allowed = tolerance if not trial or trial.groups is None else _for_ranking(solver, batch, trial.groups, tolerance)
-    solution = cg.solve(systems, allowed, trial.iterations if trial else MAX_ITERATIONS)
+    allowed = _relaxed(solver, batch, tolerance) if trial and solver.dtype == np.float32 else tolerance
+    solution = cg.solve(systems, allowed, trial or MAX_ITERATIONS)
     x = (solution.x if trial else solution.checked())[: len(solver.degrees), :count]
     if consumer:
         consumer(solver, x)
     return np.where(solution.converged[:count], x[read], np.nan).astype(float)
 
 
-def _for_ranking(solver: GraphSolver, batch: Batch, groups: np.ndarray, least: float) -> Tolerance:
-    """The slowest systems are the smoothest, and on a rough signal they are seen to lose after a few steps."""
+def _relaxed(solver: GraphSolver, batch: Batch, least: float) -> Tolerance:
+    """A trial need be solved only to a small share of its error at the values that it holds out."""
     read, count = batch.rows - solver.first, len(batch.a)
     held_out = (batch.precision == 0) & (batch.values != 0)
     spans = [slice(*np.searchsorted(read, span)) for span in solver.spans]
@@ -108,9 +100,7 @@ def _for_ranking(solver: GraphSolver, batch: Batch, groups: np.ndarray, least: f
     sizes = np.maximum(sums(np.ones(held_out.shape)), 1)
 
     def tolerances(x: np.ndarray) -> np.ndarray:
-        errors = np.nan_to_num(np.sqrt(sums((x[read, :count] - batch.values) ** 2) / sizes), nan=1).clip(max=1)
-        best = np.where(groups[:, None] == groups, errors, np.inf).min(axis=1)
-        allowed = _SHARE_OF_BEST * best + _SHARE_OF_LAG * (errors - best)
-        return np.pad(np.maximum(allowed, least), (0, padded(count) - count))
+        errors = np.fmin(np.sqrt(sums((x[read, :count] - batch.values) ** 2) / sizes), 1)
+        return np.pad(np.maximum(_SHARE_OF_ERROR * errors, least), (0, padded(count) - count))
 
     return tolerances

@@ -10,6 +10,7 @@ _SMOOTHING = 3  # the noise of the averaging, over the variance of a reading giv
 _PRIOR_READINGS = 3  # how many readings' worth of pull the overall scale has in each component
 _EXPONENTS, _EXPONENT_SPREAD = np.linspace(-1, 2, 31), 0.3
 SMALLEST_SCALE = 1e-3  # of the overall one: the solver's tolerance
+_SCREENING_TOLERANCE = 0.03  # of a scale that only decides on outliers
 
 
 def informative(signals: Signals) -> np.ndarray:
@@ -39,4 +40,4 @@ def smooth_squares(
     precision, count = 1 / (_SMOOTHING * signals.harmonic_variance), used.shape[1]
     levels = np.full(count, _PRIOR_READINGS * precision)
     batch = Batch(signals.rows, np.where(used, relative_squares - 1, 0), used * precision, np.zeros(count), levels)
-    return interpolate(signals.blocks, batch, SMALLEST_SCALE, consumer)
+    return interpolate(signals.blocks, batch, SMALLEST_SCALE if consumer else _SCREENING_TOLERANCE, consumer)
