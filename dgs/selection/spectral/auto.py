@@ -50,6 +50,8 @@ def _refresh_pool(design: Design, size: int) -> Design:
 def _anneal(design: Design) -> Design:
     """A large graph affords more effort. Many picks for each direction need less: a misplaced one costs little."""
     picks, k = len(design.indices), design.pool.u.shape[1]
+    if design.problem.is_large and picks >= 2 * k:  # it would gain under 0.1%, while all workers wait
+        return design
     work = np.clip(200.0 * design.problem.eligible * k, *_ANNEALING_WORK) * min(1, 2 * k / picks) ** 3
     passes = min(int(work / (picks * (design.pool.u.size + 4 * k**2 + _STEP_OVERHEAD))), 60)
     return design.anneal(passes, generator(design.problem.settings.seed, "anneal")) if passes >= 5 else design

@@ -17,8 +17,7 @@ from dgs.selection.spectral.screening import pool_size, screen
 
 _PASSES = 3
 _CLOSE, _ROUGH = 0.005, 0.08  # how near the bound must come to the relaxed error, at best and at worst
-_SMALL_GAP = 0.015  # between the picks and the bound, below which refining stops
-_COSTLY_PASS, _SMALL_GAP_IF_COSTLY = 2e9, 0.05  # where a pass over U takes more multiplications, it stops sooner
+_SMALL_GAP, _SMALL_GAP_IF_LARGE = 0.015, 0.05  # between the picks and the bound, below which refining stops
 _RATES = (0.025, 0.01, 0.003)  # one for each round of dual ascent
 _STEPS = (8, 50)  # the least and the most in a round
 _SPLITTING_WORK = 2e10  # multiplications for a round
@@ -50,8 +49,7 @@ def lower_bound(problem: Problem, picks: Candidates, m: int) -> float:
 
 
 def _small_gap(problem: Problem) -> float:
-    costly = problem.blocks.nodes * problem.required.u.shape[1] ** 2 > _COSTLY_PASS
-    return _SMALL_GAP_IF_COSTLY if costly else _SMALL_GAP
+    return _SMALL_GAP_IF_LARGE if problem.is_large else _SMALL_GAP
 
 
 def _splitting_steps(pool: Candidates, picks: int) -> int:

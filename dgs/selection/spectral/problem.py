@@ -20,6 +20,8 @@ from dgs.selection.rounds import Feasibility, Score, block_argmax, global_argmax
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spectral.candidates import Candidates, Maximum, candidates_of
 
+_COSTLY_PASS = 2e9  # multiplications for one pass over U
+
 
 @dataclass(eq=False)
 class Problem(FeasibleSet):
@@ -44,6 +46,11 @@ class Problem(FeasibleSet):
             prior = CoefficientPosterior(square_root(model.prior), weighting).condition(read.u, read.noise)
         fields: dict[str, Any] = vars(feasible) | {"required": required, "prior": prior}
         return cls(**fields)
+
+    @property
+    def is_large(self) -> bool:
+        """Then refinements that gain little are left out."""
+        return self.blocks.nodes * self.required.u.shape[1] ** 2 > _COSTLY_PASS
 
     def fetch(self, rows: np.ndarray) -> Candidates:
         return Candidates(*self.blocks.at_rows(_take, rows))
