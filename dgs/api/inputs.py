@@ -61,7 +61,10 @@ def source(graph: Any, options: Options, gmrf: bool = False) -> Source:
         return _run_source(graph, options, gmrf)
     reading = options.among(GRAPH + TEXT)
     largest_component = reading.pop("largest_component", False)
-    read_options = ReadOptions(**reading, labels=options.labels, memory_limit=memory_limit(options))
+    on_workers = bool(options.given.keys() & {"workers", "scheduler", "scheduler_file", "client"})
+    read_options = ReadOptions(
+        **reading, labels=options.labels, on_workers=on_workers, memory_limit=memory_limit(options)
+    )
     edges = open_graph(graph, read_options)
     warn_of_unused_reading(options, edges)
     if read_options.on_edges:
@@ -128,7 +131,7 @@ def history(options: Options, source: Source, name: str = "history") -> History 
     if (table := getattr(options, name)) is None:
         return None
     signals = _signals(table, source.id_type, options, f"the {name}", source.nodes)
-    return History(signals, signals.ids())
+    return History(signals)
 
 
 def constraints(options: Options, source: Source, choice: ModelChoice) -> Constraints:

@@ -1,7 +1,6 @@
 """From the user's node ids to rows, and back."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -14,20 +13,10 @@ from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
 
 
-class NodeValues(Protocol):
-    """One value for each of some nodes."""
-
-    @property
-    def ids(self) -> pa.Array: ...
-
-    @property
-    def values(self) -> Any: ...
-
-
 def rows_of(blocks: Blocks, ids: pa.Array) -> np.ndarray:
     """The row of each id, or -1. The text "7" finds the integer 7, and the other way round."""
     rows = np.full(len(ids), -1, dtype=np.int64)
-    for indices, found in blocks.workers.run(_find, ids):
+    for indices, found in blocks.workers.run(find_local, ids):
         rows[indices] = found
     return rows
 
@@ -64,18 +53,6 @@ def matched_rows(blocks: Blocks, ids: pa.Array, what: str) -> np.ndarray:
     return rows
 
 
-def numbers(table: NodeValues, what: str, *, zero: bool) -> np.ndarray:
-    """The table's values, which must be positive or, if allowed, zero. NaN stands for a node that is not listed."""
-    values = np.asarray(table.values, dtype=float)
-    bad = np.isinf(values) | (values < 0 if zero else values <= 0)
-    if bad.any():
-        first, rule = int(bad.argmax()), "zero or more" if zero else "positive"
-        raise InputError(
-            f"{what} gives {values[first]:g} for node {table.ids[first]}. Values must be finite and {rule}."
-        )
-    return values
-
-
 @dataclass(frozen=True, eq=False)
 class BlockValues:
     """The lines of a per-node table that fall in one block."""
@@ -87,13 +64,6 @@ class BlockValues:
         vector = np.full(len(block), default, dtype=self.values.dtype)
         vector[self.indices] = self.values
         return vector
-
-
-def by_block(blocks: Blocks, ids: pa.Array, values: np.ndarray, what: str) -> list[BlockValues]:
-    """A table's values for each block. NaN counts as not listed."""
-    rows = matched_rows(blocks, ids, what)
-    listed = (rows >= 0) & ~np.isnan(values)
-    return split_by_block(blocks, rows[listed], values[listed])
 
 
 def split_by_block(blocks: Blocks, rows: np.ndarray, values: np.ndarray) -> list[BlockValues]:
@@ -111,7 +81,8 @@ def _ids_at(block: Block, rows: np.ndarray) -> pa.Array:
     return block.ids.take(local_indices(block, rows))
 
 
-def _find(comm: Communicator, ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def find_local(comm: Communicator, ids: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the ids this process holds, and their rows."""
     blocks = local_blocks(comm)
     if not blocks:
         return np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64)

@@ -19,6 +19,7 @@ from dgs.io.options import AS_FOUND, ReadOptions, TextOptions
 from dgs.io.paths import existing, is_path
 from dgs.io.points import from_points, is_bare_points
 from dgs.io.tables import layers
+from dgs.io.tables.byte_ranges import open_in_ranges
 from dgs.io.tables.edge_columns import from_table, named_ends
 from dgs.io.tables.frames import comes_from
 from dgs.io.tables.row_labels import without_row_numbers
@@ -122,6 +123,8 @@ def _from_any_table(graph: Any, options: ReadOptions) -> EdgeSource:
     if options.format == "snap":
         options = replace(options, delimiter=options.delimiter or " ", header=bool(options.header))
     edges = options.format not in ("adjacency", "vectors") and not options.joins_points
+    if edges and is_path(graph) and (ranges := open_in_ranges(existing(graph), options)):
+        return ranges
     source = open_table(graph, "the graph", options, edges=edges)
     if options.src_column is None and options.dst_column is None:
         if options.format == "adjacency" or (

@@ -79,6 +79,7 @@ class ReadOptions(TextOptions):
     snap: float | None = None  # in metres, if the coordinate system is known
     junctions: str | None = None
     labels: bool = False  # then an oblong array holds feature vectors
+    on_workers: bool = False  # then they read a large text file
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -30,6 +30,28 @@ class LongColumns:
 
 
 @dataclass(frozen=True, eq=False)
+class Ids:
+    ids: pa.Array  # distinct
+    values: None = None
+
+
+@dataclass(frozen=True, eq=False)
+class IdPartition:
+    partition: Partition
+    node: str
+    id_type: pa.DataType
+    repeats: bool  # whether a node may have several rows
+
+    def read(self) -> Ids:
+        table = self.partition.read([self.node])
+        ids = match_ids(table.data[self.node], self.id_type, table.place)
+        if self.repeats:
+            return Ids(pc.unique(ids))
+        refuse_repeats(ids, table.place, f"keep one row for each node; or, if rows are times, {ASK_LAYOUT}")
+        return Ids(ids)
+
+
+@dataclass(frozen=True, eq=False)
 class SignalSource:
     """Signals that are read only when, and where, their rows are asked for. It pickles."""
 
@@ -42,21 +64,24 @@ class SignalSource:
     long: LongColumns | None = None
     options: TextOptions = AS_FOUND
 
+    @property
+    def id_partitions(self) -> list[IdPartition]:
+        return [IdPartition(each, self.node, self.id_type, self.long is not None) for each in self.partitions]
+
     def ids(self) -> pa.Array:
         """Every node that has a row, sorted."""
         found = [pa.array([], self.id_type)]
-        for partition in self.partitions:
-            table = partition.read([self.node])
-            ids = self._ids(table)
+        for partition in self.id_partitions:
+            found.append(partition.read().ids)
             if self.long:
-                found = [pc.unique(pa.concat_arrays([*found, ids]))]
-            else:
-                refuse_repeats(ids, table.place, f"keep one row for each node; or, if rows are times, {ASK_LAYOUT}")
-                found.append(ids)
+                found = [pc.unique(pa.concat_arrays(found))]
         ids = pa.concat_arrays(found)
         if rows := first_repeat(ids):
-            raise InputError(f"{self.name}: node {ids[rows[0]].as_py()!r} has two rows; keep one")
+            raise self.two_rows(ids[rows[0]].as_py())
         return ids.sort()
+
+    def two_rows(self, node: object) -> InputError:
+        return InputError(f"{self.name}: node {node!r} has two rows; keep one")
 
     def rows_for(self, ids: pa.Array) -> np.ndarray:
         """The signals at these distinct nodes, with NaN for a gap and for a node that has no row."""

@@ -1,4 +1,4 @@
-"""The small inputs: a value for each node, a list of nodes, and a square matrix."""
+"""Simple inputs: a value for each node, a list of nodes, and a square matrix."""
 
 import csv
 import os
@@ -18,20 +18,60 @@ from dgs.io.ids import TEXT, match_ids, refuse_repeats
 from dgs.io.link_keys import with_link_ids
 from dgs.io.metadata import are_links
 from dgs.io.nodes import node_column
-from dgs.io.numbers import first_true
+from dgs.io.numbers import first_true, is_text
 from dgs.io.options import AS_FOUND, TextOptions
 from dgs.io.paths import Location, existing, is_path
 from dgs.io.signals import open_node_rows
 from dgs.io.tables import aliases
 from dgs.io.tables.margins import without_totals_or_units
-from dgs.io.tables.source import open_table, read_table
-from dgs.io.tables.table import Table, listed
+from dgs.io.tables.source import Partition, open_table, read_table
+from dgs.io.tables.table import TOP_ROWS, Table, listed
 
 
 @dataclass(frozen=True, eq=False)
 class NodeValues:
+    """A whole table in memory, or one partition of it."""
+
     ids: pa.Array  # sorted
     values: np.ndarray  # finite float64, or str objects
+
+    @property
+    def partitions(self) -> list["NodeValues"]:
+        return [self]
+
+    def read(self) -> "NodeValues":
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class _StoredPartition:
+    partition: Partition
+    node: str
+    column: str
+    id_type: pa.DataType
+    label: str | None  # what a value is called, if it is no number
+
+    def read(self) -> NodeValues:
+        table = self.partition.read([self.node, self.column])
+        ids = match_ids(table.data[self.node], self.id_type, table.place)
+        refuse_repeats(ids, table.place)
+        if self.label is None:
+            values = table.finite([self.column])[:, 0]
+        elif (row := first_true(table.data[self.column].is_null())) is not None:
+            raise InputError(
+                f"{table.cell(row, self.column)}: the {self.label} is missing; fill it in or remove the row"
+            )
+        else:
+            values = np.asarray(table.data[self.column].cast(TEXT), object)
+        order = np.asarray(pc.sort_indices(ids))
+        return NodeValues(ids.take(order), values[order])
+
+
+@dataclass(frozen=True, eq=False)
+class StoredNodeValues:
+    """A large table that is left for the workers to read."""
+
+    partitions: list[_StoredPartition]
 
 
 def read_node_values(
@@ -42,10 +82,11 @@ def read_node_values(
     labels: bool = False,
     options: TextOptions = AS_FOUND,
     nodes: pa.Table | None = None,
-) -> NodeValues:
+) -> NodeValues | StoredNodeValues:
     """One number, or one label, for each node. Of several columns, the one named like `what` is taken."""
-    table = open_node_rows(source, f"the {what}", id_type, options, nodes).load()
-    if not len(table.data):
+    opened = open_node_rows(source, f"the {what}", id_type, options, nodes)
+    table = opened.head
+    if not opened.rows:
         raise InputError(f"{table.name} is empty: it has no rows")
     node = node_column(table) or table.columns[0]
     rest = [
@@ -54,16 +95,11 @@ def read_node_values(
     column = rest[0] if len(rest) == 1 else table.find(f"{what}(s|variance)?", *aliases.VALUE, "variance")
     if column is None:
         raise InputError(f"{table.name} needs the columns `node` and `{what}`; it has {listed(table.columns)}")
-    ids = match_ids(table.data[node], id_type, table.place)
-    refuse_repeats(ids, table.place)
-    if not labels:
-        values = table.finite([column])[:, 0]
-    elif (row := first_true(table.data[column].is_null())) is not None:
-        raise InputError(f"{table.cell(row, column)}: the {what} is missing; fill it in or remove the row")
-    else:
-        values = np.asarray(table.data[column].cast(TEXT), object)
-    order = np.asarray(pc.sort_indices(ids))
-    return NodeValues(ids.take(order), values[order])
+    columns = node, column, id_type, what if labels else None
+    numbers_as_text = not labels and any(map(is_text, opened.types(column)))  # a whole column settles its decimal mark
+    if opened.in_memory or opened.rows <= TOP_ROWS or numbers_as_text:
+        return _StoredPartition(opened.load(), *columns).read()
+    return StoredNodeValues([_StoredPartition(partition, *columns) for partition in opened.partitions])
 
 
 def read_ids(

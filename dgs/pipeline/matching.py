@@ -7,7 +7,9 @@ import pyarrow.compute as pc
 from dgs.core.errors import InputError, warn
 from dgs.core.formatting import format_list
 from dgs.graph.lookup import ids_of, rows_of
+from dgs.graph.node_tables import Match, match_partitions
 from dgs.graph.unmatched import Unmatched
+from dgs.io.signal_source import SignalSource
 from dgs.parallel.blocks import Block, Blocks
 from dgs.pipeline.settings import GraphSource, History, ReadingsTable
 
@@ -36,30 +38,34 @@ def match_node_table(blocks: Blocks, source: GraphSource) -> None:
 
 def match_history(blocks: Blocks, history: History, graph: str, *, add_nodes: bool) -> pa.Array:
     """Name the unknown ids in a warning, and return those that become nodes without edges: never a total."""
-    known = rows_of(blocks, history.ids) >= 0
-    unknown, name = history.ids.filter(~known), history.signals.name
+    signals = history.signals
+    found = match_partitions(blocks, signals.id_partitions)
+    unknown, name = found.unknown, signals.name
+    if len(found.repeated) and not signals.long:
+        raise signals.two_rows(found.repeated[0].as_py())
     if len(unknown) == 0:
         return unknown
-    if not known.any():
+    if not found.known:
         raise Unmatched(blocks, unknown, name, graph).refusal()
-    totals = _totals(history, known) if add_nodes else np.zeros(len(unknown), bool)
+    totals = _totals(signals, found) if add_nodes else np.zeros(len(unknown), bool)
     if totals.any():
         warn(
             f"Left out of {name} as totals: {format_list(unknown.filter(totals))}. If one is a node without edges,"
             " list it in --nodes."
         )
     if len(others := unknown.filter(~totals)):
-        Unmatched(blocks, others, name, graph).warn(len(known), _ADDED if add_nodes else _LEFT_OUT)
+        Unmatched(blocks, others, name, graph).warn(found.total, _ADDED if add_nodes else _LEFT_OUT)
     return others if add_nodes else others[:0]
 
 
-def _totals(history: History, known: np.ndarray) -> np.ndarray:
+def _totals(signals: SignalSource, found: Match) -> np.ndarray:
     """Which unknown ids are named like a total, or hold the sum of the graph's nodes or of all other ids."""
-    names = history.ids.filter(~known).cast(pa.large_string())
+    names = found.unknown.cast(pa.large_string())
     totals = np.array(pc.match_substring_regex(names, _TOTAL_NAMES, ignore_case=True))
-    if known.sum() < 2 or len(known) * len(history.signals.names) > _MOST_SUMMED_VALUES:
+    if found.known < 2 or found.total * len(signals.names) > _MOST_SUMMED_VALUES:
         return totals
-    values = np.nan_to_num(history.signals.rows_for(history.ids).astype(float))
+    ids = signals.ids()
+    known, values = ~np.asarray(pc.is_in(ids, found.unknown)), np.nan_to_num(signals.rows_for(ids).astype(float))
     candidates = values[~known]
     for sums in (values[known].sum(axis=0), values.sum(axis=0) - candidates):
         # Against the variation too, so that a mean that happens to agree is not enough.

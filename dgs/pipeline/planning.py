@@ -76,8 +76,8 @@ class Planner:
         """Rows may repeat, so only nodes are certain before reading: those declared, and those in the first rows."""
         edges, history = source.edges, self.workload.history
         least = 0 if edges.nodes is None else len(edges.nodes)
-        most = 2 * edges.rows + least + (0 if history is None else len(history.ids))
-        if 0 < most < k:
+        most = 2 * edges.rows + least
+        if 0 < most < k and history is None:  # which may add nodes
             raise InputError(f"k is {k:,}, but {edges.name} has at most {most:,} nodes. Lower -k.")
         if self._plan(most, edges.rows, k).fits:
             return

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from dgs.core.errors import warn
 from dgs.core.progress import progress
+from dgs.graph.node_tables import content_digest
 from dgs.io.links import with_ends
 from dgs.io.metadata import are_links
 from dgs.models.protocol import Model
@@ -92,7 +93,9 @@ def _checkpoint(
         context.workers.mark_progress()
 
     file = context.checkpoints[PicksFile]
-    asked = hashlib.sha256(pickle.dumps((settings.selection, settings.constraints, digest))).hexdigest()
+    constraints = settings.constraints
+    tables = [content_digest(blocks, table) for table in (constraints.cost, constraints.groups, constraints.importance)]
+    asked = hashlib.sha256(pickle.dumps((settings.selection, constraints, tables, digest))).hexdigest()
     if values := file.values(selection_fingerprint(blocks, [model.to_json(), asked])):
         progress("selection: carrying on from the stored rounds")
     return SelectionCheckpoint(values, save)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from dgs.graph.lookup import NodeValues
+from dgs.graph.node_tables import NodeValues
 from dgs.io.edges import EdgeSource
 from dgs.io.signal_source import SignalSource
 from dgs.models.spectral.model import SpectralSettings
@@ -75,7 +75,6 @@ Source = GraphSource | RunSource
 @dataclass(frozen=True, eq=False)
 class History:
     signals: SignalSource
-    ids: pa.Array
 
 
 @dataclass(frozen=True, eq=False)

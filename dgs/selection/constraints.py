@@ -8,11 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-import pyarrow as pa
 
 from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
-from dgs.graph.lookup import BlockValues, by_block, ids_of, known_rows, numbers, split_by_block
+from dgs.graph.lookup import ids_of, known_rows, split_by_block
+from dgs.graph.node_tables import Codes, Numbers, distinct_labels, send_values, take_values
 from dgs.models.predictors import Terms
 from dgs.parallel.blocks import Block, Blocks
 from dgs.selection.checkpoint import SelectionCheckpoint
@@ -21,6 +21,8 @@ from dgs.selection.nodes import BlockSelection, Nodes, selection_of
 from dgs.selection.settings import Constraints, SelectionSettings
 from dgs.selection.spacing import Spacing
 from dgs.selection.steering import BLIND, Steering
+
+_COST, _GROUPS, _IMPORTANCE = "`cost`", "`groups`", "`importance`"
 
 
 @dataclass(eq=False)
@@ -60,16 +62,6 @@ class FeasibleSet:
         self.blocks.map(_release)
 
 
-@dataclass(frozen=True, eq=False)
-class _BlockTables:
-    """One block's lines of the user's tables."""
-
-    excluded: np.ndarray  # the indices of required and forbidden nodes
-    cost: BlockValues | None
-    importance: BlockValues | None
-    group: BlockValues | None
-
-
 def resolve(
     blocks: Blocks, settings: SelectionSettings, constraints: Constraints, steering: Steering = BLIND
 ) -> FeasibleSet:
@@ -82,8 +74,8 @@ def resolve(
         raise InputError(f"`require` and `forbid` both name {format_list(ids_of(blocks, both))}. Take them out of one.")
     if constraints.spacing > 1 and not all(blocks.map(_has_edges)):
         raise InputError("`spacing` counts hops, but this basis came without a graph.")
-    labels, groups = _groups(blocks, constraints)
-    _send_tables(blocks, constraints, np.concatenate([required_rows, forbidden, steering.read]), groups, steering)
+    labels = _send_groups(blocks, constraints)
+    _send_tables(blocks, constraints, np.concatenate([required_rows, forbidden, steering.read]), steering)
     spacing = Spacing(blocks, constraints.spacing)
     spacing.exclude_near(required_rows)
     spacing.exclude_near(steering.read, refuse=False)
@@ -116,33 +108,26 @@ def check_constraints(blocks: Blocks, settings: SelectionSettings, constraints: 
     resolve(blocks, settings, constraints).release()
 
 
-def _groups(blocks: Blocks, constraints: Constraints) -> tuple[list[str], list[BlockValues] | None]:
-    """The labels of the groups with a quota, from index 1, and each node's index among them."""
+def _send_groups(blocks: Blocks, constraints: Constraints) -> list[str]:
+    """The labels of the groups with a quota, from index 1."""
     if constraints.groups is None:
-        return [""], None
-    quotas = constraints.quotas
-    encoded = pa.array(constraints.groups.values, from_pandas=True).cast(pa.string()).dictionary_encode()
-    found = encoded.dictionary.to_pylist()
+        return [""]
+    quotas, found = constraints.quotas, distinct_labels(blocks, constraints.groups)
     if unknown := sorted(set(quotas) - {"*", *found}):
-        raise InputError(f"`quota` names {format_list(unknown)}, but the groups are {format_list(sorted(found), 10)}.")
-    labels = sorted(label for label in found if label in quotas or "*" in quotas)
-    number = {label: index for index, label in enumerate(labels, 1)}
-    codes = np.array([*(number.get(label, 0) for label in found), 0], dtype=np.int32)
-    groups = codes[encoded.indices.fill_null(-1).to_numpy()]
-    return ["", *labels], by_block(blocks, constraints.groups.ids, groups, "`groups`")
+        raise InputError(f"`quota` names {format_list(unknown)}, but the groups are {format_list(found, 10)}.")
+    labels = [label for label in found if label in quotas or "*" in quotas]
+    send_values(blocks, constraints.groups, _GROUPS, Codes(labels))
+    return ["", *labels]
 
 
-def _send_tables(
-    blocks: Blocks, constraints: Constraints, excluded: np.ndarray, groups: list[BlockValues] | None, steering: Steering
-) -> None:
-    absent = [None] * blocks.partition.blocks
-    costs, importances = (
-        absent if table is None else by_block(blocks, table.ids, numbers(table, what, zero=True), what)
-        for table, what in ((constraints.cost, "`cost`"), (constraints.importance, "`importance`"))
-    )
+def _send_tables(blocks: Blocks, constraints: Constraints, excluded: np.ndarray, steering: Steering) -> None:
+    sent = set() if constraints.groups is None else {_GROUPS}
+    for table, what in ((constraints.cost, _COST), (constraints.importance, _IMPORTANCE)):
+        if table is not None:
+            send_values(blocks, table, what, Numbers(what, zero=True))
+            sent.add(what)
     indices = [part.indices for part in split_by_block(blocks, excluded, excluded)]
-    tables = list(map(_BlockTables, indices, costs, importances, groups or absent))
-    if not any(blocks.map_each(_put_selection, tables, steering.importance, steering.counted)):
+    if not any(blocks.map_each(_put_selection, indices, sent, steering.importance, steering.counted)):
         raise InputError("`importance` is zero at every node. Give some node a positive importance.")
 
 
@@ -240,17 +225,18 @@ def _lowest_costs(block: Block, remaining_budget: float) -> np.ndarray:
 
 def _put_selection(
     block: Block,
-    tables: _BlockTables,
+    excluded: np.ndarray,
+    sent: set[str],
     factor: Callable[[Block], np.ndarray] | None,
     counted: Callable[[Block], np.ndarray] | None,
 ) -> bool:
     """Returns whether any of the block's nodes has some importance."""
     size = len(block)
-    cost = np.broadcast_to(0.0, size) if tables.cost is None else tables.cost.dense(block, np.nan)
-    group = np.broadcast_to(np.int32(0), size) if tables.group is None else tables.group.dense(block, 0)
-    importance = np.broadcast_to(1.0, size) if tables.importance is None else tables.importance.dense(block, 1)
+    cost = take_values(block, _COST, np.nan) if _COST in sent else np.broadcast_to(0.0, size)
+    group = take_values(block, _GROUPS, 0).astype(np.int32) if _GROUPS in sent else np.broadcast_to(np.int32(0), size)
+    importance = take_values(block, _IMPORTANCE, 1) if _IMPORTANCE in sent else np.broadcast_to(1.0, size)
     eligible = np.ones(size, dtype=bool)
-    eligible[tables.excluded] = False
+    eligible[excluded] = False
     nodes = Nodes(np.arange(block.start, block.start + size), block.sorted_index, cost, group)
     stated = importance if counted is None else importance * counted(block)
     importance = stated if factor is None else stated * factor(block)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.graph.lookup import NodeValues
+from dgs.graph.node_tables import NodeValues
 from dgs.models.predictors import Predictors
 
 # Each method is a function (problem, m) -> the rows of its picks, the required ones first.

@@ -1,10 +1,9 @@
 """Slow and obvious versions of the selection's mathematics, straight from the definitions."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pyarrow as pa
 
+from dgs.io.values import NodeValues
 from dgs.models.spectral.build import build_model
 from dgs.models.spectral.model import SpectralSettings
 from dgs.parallel.threads import ThreadGroup
@@ -22,7 +21,7 @@ def laplacian_pairs(adjacency, k):
 
 
 def per_node(values):
-    return SimpleNamespace(ids=pa.array(range(len(values))), values=np.asarray(values))
+    return NodeValues(pa.array(range(len(values))), np.asarray(values))
 
 
 def prepared(u, *, eigenvalues=None, m=None, workers=None, count=3, adjacency=None, **settings):

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -28,7 +28,36 @@ _BYTES_PER_COLUMN = 2000
 BARE = TextOptions(header=False, delimiter=" ")
 
 
+@dataclass(frozen=True)
+class Dialect:
+    """What the top of a file says of its rows."""
+
+    delimiter: str
+    columns: list[str]
+    has_header: bool
+    first_line: int  # of the rows
+    numbered: bool  # whether rows begin with a number
+    decimal: str | None
+
+    def split(self, body: bytes, name: str, first_line: int) -> Table:
+        if self.delimiter == " " and b'"' not in body:
+            body = single_spaced(body)
+        comment = f"(?!{SPREADSHEET_ERROR[1:]})".encode() if self.numbered else rb"(?=[ \t#%\n]|$)"
+        body = blank_lines(blank_lines(body, b"#%", comment), b"`", b"``")
+        table = split_cells(body, self.delimiter, self.columns, name, first_line)
+        table = _unescaped(table) if b"'" in body or "'" in "".join(self.columns) else table
+        return _tidy(replace(table, decimal=self.decimal, has_header=self.has_header))
+
+
 def read_delimited(text: bytes, name: str, options: TextOptions, *, edges: bool = False) -> Table:
+    dialect = find_dialect(text, name, options, edges)
+    table = dialect.split(from_line(text, dialect.first_line), name, dialect.first_line)
+    if edges and not table.has_header and options.header is None:
+        _refuse_possible_header(table)
+    return table
+
+
+def find_dialect(text: bytes, name: str, options: TextOptions, edges: bool) -> Dialect:
     """With `edges`, a row has two ids, so that more is needed to take it for a header."""
     sample, comments, declared = _sample(text, name, options.memory_limit)
     delimiter = options.delimiter or declared or _find_delimiter(list(sample.values()))
@@ -49,17 +78,8 @@ def read_delimited(text: bytes, name: str, options: TextOptions, *, edges: bool 
         cells = _header_cells(top, rows[start + 1 :], sample[top.line].startswith('"'), width, place)
     else:
         cells = [] if options.header is False else _commented_header(comments.get(top.line - 1, ""), delimiter, width)
-    body = from_line(text, top.line + has_header)
-    if delimiter == " " and b'"' not in body:
-        body = single_spaced(body)
-    comment = f"(?!{SPREADSHEET_ERROR[1:]})".encode() if numbered else rb"(?=[ \t#%\n]|$)"
-    body = blank_lines(blank_lines(body, b"#%", comment), b"`", b"``")
-    table = split_cells(body, delimiter, headings(cells or [""] * width, place), name, top.line + has_header)
-    table = _unescaped(table) if b"'" in text else table
-    table = _tidy(replace(table, decimal=options.decimal, has_header=bool(cells)))
-    if edges and not cells and options.header is None:
-        _refuse_possible_header(table)
-    return table
+    columns = headings(cells or [""] * width, place)
+    return Dialect(delimiter, columns, bool(cells), top.line + has_header, numbered, options.decimal)
 
 
 def _sample(text: bytes, name: str, memory_limit: int | None) -> tuple[dict[int, str], dict[int, str], str | None]:

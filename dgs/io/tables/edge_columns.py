@@ -58,15 +58,8 @@ def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True)
     if table.from_text:
         table = without_units_of_edges(table)
         edge_checks.refuse_totals(table)
-    columns = _choose_columns(table, options)
-    chosen = {"from": columns.src, "to": columns.dst, "weight": columns.weight}
-    understood = {
-        "format": source.format,
-        "columns": ", ".join(f"{role}: {column}" for role, column in chosen.items() if column),
-        "weights": MEANINGS[columns.meaning],
-    }
-    if unused := [column for column in table.columns if column not in chosen.values() and not column.startswith("__")]:
-        understood["unused columns"] = listed(unused)
+    columns = choose_columns(table, options)
+    understood = describe(table, columns, source.format)
     guessed = options.weights is None and columns.meaning == "similarity"
     if source.in_memory:
         edges = columns.edges(table)
@@ -84,6 +77,18 @@ def from_table(source: TableSource, options: ReadOptions, *, plain: bool = True)
     shortest = _shortest_length(source, columns, id_type)
     partitions = [TablePartition(partition, columns, id_type, shortest) for partition in source.partitions]
     return EdgeSource(table.name, partitions, id_type, source.rows, None, understood)
+
+
+def describe(table: Table, columns: EdgeColumns, format: str) -> dict[str, str]:
+    chosen = {"from": columns.src, "to": columns.dst, "weight": columns.weight}
+    understood = {
+        "format": format,
+        "columns": ", ".join(f"{role}: {column}" for role, column in chosen.items() if column),
+        "weights": MEANINGS[columns.meaning],
+    }
+    if unused := [column for column in table.columns if column not in chosen.values() and not column.startswith("__")]:
+        understood["unused columns"] = listed(unused)
+    return understood
 
 
 def _attributes(table: Table, columns: EdgeColumns) -> Table:
@@ -152,7 +157,7 @@ def _twins(columns: list[str]) -> tuple[list[str], list[str]]:
     return [src[rest] for rest in rests], [dst[rest] for rest in rests]
 
 
-def _choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
+def choose_columns(table: Table, options: ReadOptions) -> EdgeColumns:
     weight = None if options.weight_column is None else table.named(options.weight_column, "--weight-column")
     src, dst = choose_ends(table, options, weight)
     if len({src, dst, weight}) < 3:

@@ -10,7 +10,7 @@ from dgs.io.numbers import MISSING, is_number, is_text
 from dgs.io.tables.table import Table
 from dgs.io.times import is_date
 
-_TOTAL = r"(?i)(grand |sub)?(totals?|totaal|totale|sum|summe|gesamt|average|avg|mean|all):?"
+TOTAL = r"(?i)(grand |sub)?(totals?|totaal|totale|sum|summe|gesamt|average|avg|mean|all):?"
 _UNITS = r"(?i)|-+|units?:?|einheit|\[.*\]|\(.*\)"
 _SAMPLE_COLUMNS = 50
 
@@ -20,7 +20,7 @@ def without_totals_or_units(table: Table) -> Table:
     if table.has_header and len(table.data) > 1 and _is_units(table):
         table = _without(table, 0, "units")
     end = len(table.data)
-    while end > 2 and len(table.data) - end < 3 and re.fullmatch(_TOTAL, _label(table, end - 2)):
+    while end > 2 and len(table.data) - end < 3 and re.fullmatch(TOTAL, _label(table, end - 2)):
         end -= 1  # a total and an average, one below the other
     for row in reversed(range(max(end - 1, 0), len(table.data))):
         if is_total(table, row, range(end - 1)):
@@ -42,7 +42,7 @@ def is_total(table: Table, row: int, others: range) -> bool:
     if len(others) < 2 or not is_text(table.data[0].type):
         return False
     label = _label(table, row)
-    if label and not re.fullmatch(_TOTAL, label):
+    if label and not re.fullmatch(TOTAL, label):
         return False
     if label and label.lower() != "all" and _numbered(table, others):
         return True
@@ -59,7 +59,7 @@ def is_total(table: Table, row: int, others: range) -> bool:
 
 def total_columns(names: list[str], values: np.ndarray, integer_ids: bool) -> list[int]:
     """Of columns headed by node ids, those that hold the sums or means of the others."""
-    named = [at for at, name in enumerate(names) if re.fullmatch(_TOTAL, name)]
+    named = [at for at, name in enumerate(names) if re.fullmatch(TOTAL, name)]
     if integer_ids or not named:
         return named
     others = np.delete(values, named, axis=1)

@@ -117,10 +117,12 @@ def open_table(source: Any, what: str, options: TextOptions = AS_FOUND, *, edges
         return in_memory(table, f"Excel workbook, with {'a' if table.has_header else 'no'} header{parts}")
     if not table.from_text:
         return in_memory(table, f"Arrow or Parquet{parts}")
+    return in_memory(table, text_format(table) + parts)
+
+
+def text_format(table: Table) -> str:
     header = "a header" if table.has_header else "no header"
-    return in_memory(
-        table, f"text separated by {_DELIMITERS.get(table.delimiter, repr(table.delimiter))}, with {header}{parts}"
-    )
+    return f"text separated by {_DELIMITERS.get(table.delimiter, repr(table.delimiter))}, with {header}"
 
 
 def _start_alike(tables: list[Table]) -> bool:

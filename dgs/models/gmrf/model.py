@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dgs.graph.lookup import BlockValues, NodeValues, by_block, numbers
+from dgs.graph.node_tables import NodeValues, Numbers, send_values, take_values
 from dgs.models.gmrf.calibration import Noise
 from dgs.models.gmrf.design import NOISE, DesignPosterior, DesignPrior, estimate_tau
 from dgs.models.gmrf.estimator import GmrfEstimator
@@ -62,10 +62,9 @@ class GmrfModel:
     def build(cls, blocks: Blocks, noise_variance: float | None, noise: NodeValues | None, seed: int) -> "GmrfModel":
         """Replace the blocks' model."""
         variance = noise_variance or _NOISE_VARIANCE
-        listed: Sequence[BlockValues | None] = [None] * blocks.partition.blocks
         if noise is not None:
-            listed = by_block(blocks, noise.ids, numbers(noise, "`noise`", zero=False), "`noise`")
-        blocks.map_each(_set_noise, listed, variance)
+            send_values(blocks, noise, "`noise`", Numbers("`noise`", zero=False))
+        blocks.map(_set_noise, noise is not None, variance)
         return cls(Noise(variance, stated=noise_variance is not None or noise is not None), seed)
 
     def with_predictors(self, blocks: Blocks, predictors: Predictors | None) -> "GmrfModel":
@@ -112,8 +111,8 @@ class GmrfModel:
         return cls(Noise(fields["noise"], fields["noise_stated"]), fields["seed"], fields["tau"])
 
 
-def _set_noise(block: Block, listed: BlockValues | None, default: float) -> None:
-    block.columns = {} if listed is None else {NOISE: listed.dense(block, default)}
+def _set_noise(block: Block, listed: bool, default: float) -> None:
+    block.columns = {NOISE: take_values(block, "`noise`", default)} if listed else {}
 
 
 def _unweighted_posterior(comm: Communicator, partition: RowPartition, prior: DesignPrior) -> DesignPosterior:

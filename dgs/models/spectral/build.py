@@ -4,7 +4,8 @@ import numpy as np
 
 from dgs.core.errors import warn
 from dgs.core.formatting import format_list
-from dgs.graph.lookup import BlockValues, by_block, ids_of, numbers
+from dgs.graph.lookup import ids_of
+from dgs.graph.node_tables import Numbers, send_values, take_values
 from dgs.models.spectral.history import discard_history, learn_model
 from dgs.models.spectral.model import SpectralModel, SpectralSettings
 from dgs.models.spectral.parameters import NOISE
@@ -32,8 +33,8 @@ def build_model(
     m = m or max(k // 4, min(k, 2))
     noise = settings.noise_variance or NOISE_VARIANCE
     if settings.noise is not None:
-        values = numbers(settings.noise, "`noise`", zero=False)
-        blocks.map_each(_set_noise, by_block(blocks, settings.noise.ids, values, "`noise`"), noise)
+        send_values(blocks, settings.noise, "`noise`", Numbers("`noise`", zero=False))
+        blocks.map(_set_noise, noise)
     with single_threaded_blas():
         if settings.history is not None:
             smooth = smooth_prior(blocks, eigenvalues, k, m)
@@ -60,8 +61,8 @@ def _reset(block: Block, k: int | None) -> int:
     return block.u.shape[1]
 
 
-def _set_noise(block: Block, listed: BlockValues, default: float) -> None:
-    block.columns[NOISE] = listed.dense(block, default)
+def _set_noise(block: Block, default: float) -> None:
+    block.columns[NOISE] = take_values(block, "`noise`", default)
 
 
 def _warn_if_localised(blocks: Blocks, k: int) -> None:
