@@ -144,8 +144,7 @@ def _distinct_labels(lines: Lines) -> list[str]:
 
 
 def _digest(lines: Lines) -> str:
-    values = _as_labels(lines).to_pylist() if lines.values.dtype == object else lines.values.tobytes()
-    return hashlib.sha256(repr((lines.ids.to_pylist(), values)).encode()).hexdigest()
+    return hashlib.sha256(pa.record_batch({"node": lines.ids, "value": lines.values}).serialize()).hexdigest()
 
 
 def _scan(
