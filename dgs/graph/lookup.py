@@ -60,11 +60,6 @@ class BlockValues:
     indices: np.ndarray
     values: np.ndarray
 
-    def dense(self, block: Block, default: float) -> np.ndarray:
-        vector = np.full(len(block), default, dtype=self.values.dtype)
-        vector[self.indices] = self.values
-        return vector
-
 
 def split_by_block(blocks: Blocks, rows: np.ndarray, values: np.ndarray) -> list[BlockValues]:
     order, starts = np.argsort(rows), blocks.partition.starts

@@ -35,8 +35,12 @@ def write(folder, ids, **columns):
     return folder
 
 
+def values_of_block(block, what, default):
+    return block.sorted_index, take_values(block, what, default)
+
+
 def received(blocks, what, default):
-    parts = blocks.map(lambda block: (block.sorted_index, take_values(block, what, default)))
+    parts = blocks.map(values_of_block, what, default)
     order, found = map(np.concatenate, zip(*parts, strict=True))
     return found[np.argsort(order)]
 

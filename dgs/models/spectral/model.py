@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import InputError
-from dgs.graph.node_tables import NodeValues, local_indices
+from dgs.graph.lookup import local_indices
+from dgs.graph.node_tables import NodeValues
 from dgs.models.protocol import Readings
 from dgs.models.spectral.estimator import SpectralEstimator
 from dgs.models.spectral.fit import fit_readings
