@@ -90,5 +90,5 @@ def test_where_passes_are_costly_a_small_gap_is_not_refined(monkeypatch):
     problem = prepared(np.kron(np.eye(6), np.full((10, 1), 10**-0.5)), prior_variance=100)
     optimum, relaxed = 3 / 20.01 + 3 / 30.01, 6 / 25.01
     refined = select(*problem, SelectionSettings(15)).lower_bound
-    monkeypatch.setattr("dgs.selection.spectral.certificate._COSTLY_PASS", 0)
+    monkeypatch.setattr("dgs.selection.spectral.problem._COSTLY_PASS", 0)
     assert optimum / 1.06 < select(*problem, SelectionSettings(15)).lower_bound <= relaxed < refined <= optimum
