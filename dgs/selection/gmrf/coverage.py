@@ -18,7 +18,7 @@ from dgs.selection.gmrf.greedy import take_best
 from dgs.selection.gmrf.scores import LocalDesign
 from dgs.selection.nodes import Nodes
 
-_FLOOR = 0.5  # of a class's share
+_FLOOR = 0.75  # of a class's share
 _LARGEST_OVERSAMPLING = 4
 
 
