@@ -34,6 +34,22 @@ def test_one_label_in_each_clique_names_all_nodes(tmp_path):
     assert "0 = ash, 1 = elm, 2 = oak" in dgs.open_run(tmp_path / "run").report(signal=files["output"]).html
 
 
+def test_the_first_picks_are_those_of_dense_greedy():
+    random = np.random.default_rng(0)
+    later = np.repeat(np.arange(1, 1500), 2)
+    weights = sparse.csr_array((np.ones(len(later)), (later, (later * random.random(len(later)) ** 0.2).astype(int))))
+    weights.resize(1500, 1500)
+    weights = (weights + weights.T).sign()
+    run, degrees = dgs.sample(weights, 12, labels=True), weights.sum(axis=1)
+    laplacian = np.diag(degrees) - weights.toarray()
+    tau = np.exp(np.log(np.diag(np.linalg.inv(laplacian + 1 / 1500)) - 1 / 1500).mean())
+    diagonal = np.full(1500, 1 / 1500)
+    for node in run.nodes:
+        gains = degrees * np.linalg.solve(tau * laplacian + np.diag(diagonal), np.ones(1500)) ** 2
+        assert gains[node] > 0.99 * gains.max()
+        diagonal[node] += 100
+
+
 def test_hubs_are_picked_unless_forbidden():
     stars = pa.table({"src": [0] * 9 + [10] * 9 + [1], "dst": [*range(1, 10), *range(11, 20), 11]})
     assert sorted(dgs.sample(stars, 2, labels=True).nodes) == [0, 10]

@@ -74,12 +74,13 @@ class DesignPosterior:
         """From about so many draws, and with `probes` of each batch's columns spent on the columns of Σ.
 
         The draws use the same random numbers for all `rows`, so that errors can be compared. The probes are new in
-        each round, lest the picks adapt to them. Another `stream` gives independent draws.
+        each round, lest the picks adapt to them. Another `stream` gives independent draws. A single probe gives
+        only the column sums.
         """
         solver, seed, tau, width = self.solver, self.prior.seed, self.prior.tau, self.solver.widest
         d, nodes = self.added_diagonal(rows), len(solver.degrees)
         systems, diagonal = ShiftedLaplacian(solver.levels, d), precision_diagonal(solver, 0, d)
-        kept, tolerance = width - probes, _ROUGH_TOLERANCE if 0 < probes <= _FEW_PROBES else _TOLERANCE
+        kept, tolerance = width - probes, _ROUGH_TOLERANCE if 1 < probes <= _FEW_PROBES else _TOLERANCE
         batches = -(-draws // kept)
         squares, probed, column_sum = np.zeros(nodes), np.zeros(nodes), np.zeros(nodes)
         for batch in range(batches):

@@ -64,7 +64,7 @@ def _update_gains(comm: Communicator, rows: np.ndarray, steered: bool) -> float:
     design = comm.state[LocalDesign]
     posterior, doubt = design.posterior, comm.state[_Doubt].values if steered else 1
     weighted = DesignPosterior(posterior.solver, posterior.prior, posterior.importance * doubt**2)
-    moments = weighted.moments(rows, draws=1, probes=2)
+    moments = weighted.moments(rows, draws=1, probes=1)
     design.gains = np.maximum(posterior.solver.degrees, _LEAST_DEGREE) * doubt * moments.column_sum.astype(float) ** 2
     design.exact = True
     return posterior.mse(moments)
