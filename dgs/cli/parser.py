@@ -98,7 +98,7 @@ class _KeepLast(argparse.Action):
 
 def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
     """The command's handler, its keywords, and whether to be quiet."""
-    top, parsers = _build()
+    top, parsers = _build(arguments[:2])
     if not arguments:
         top.exit(2, top.format_help())
     name = arguments[0]
@@ -119,7 +119,8 @@ def parse(arguments: Sequence[str]) -> tuple[str, dict[str, Any], bool]:
     return COMMANDS[name].handler, values, values.pop("quiet", False)
 
 
-def _build() -> tuple[_Parser, dict[str, _Parser]]:
+def _build(named: Sequence[str]) -> tuple[_Parser, dict[str, _Parser]]:
+    """Only the `named` commands get their flags, which would take a tenth of the time of `dgs --help`."""
     top = _Parser(
         "dgs",
         description="Which nodes of a network to measure, and the signal everywhere else.",
@@ -139,6 +140,8 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,  # or every new flag could break a batch job
         )
+        if name not in named:
+            continue
         for argument, help in command.arguments.items():
             parser.add_argument(argument, metavar=argument.upper(), help=help)
         parser.add_argument("-q", "--quiet", action="store_true", help="print no progress")
