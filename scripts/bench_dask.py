@@ -57,17 +57,18 @@ def as_parquet(options):
     return graph
 
 
-def timed(name, options, flags):
-    """The run whose time is the median."""
-    run = options.folder / name.replace(" ", "-")
-    results = []
-    for _ in range(options.repeats):
-        shutil.rmtree(run, ignore_errors=True)
-        results.append(measure(as_parquet(options), run, options.k, options.m, [*flags, "--quiet"]))
-    result = sorted(results, key=lambda result: result["wall"])[len(results) // 2]
-    phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in result["seconds"].items())
-    print(f"{name}: {result['wall']:.1f} s ({phases})", flush=True)
-    return result | {"run": run}
+def timed(options, flags_by_name):
+    """For each name, the run whose time is the median. They take turns, since a machine's speed drifts."""
+    results = {name: [] for name in flags_by_name}
+    for name, flags in [*flags_by_name.items()] * options.repeats:
+        shutil.rmtree(run := options.folder / name.replace(" ", "-"), ignore_errors=True)
+        result = measure(as_parquet(options), run, options.k, options.m, [*flags.split(), "--quiet"])
+        results[name].append(result | {"run": run})
+    for name, runs in results.items():
+        result = sorted(runs, key=lambda result: result["wall"])[len(runs) // 2]
+        phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in result["seconds"].items())
+        print(f"{name}: {result['wall']:.1f} s ({phases})", flush=True)
+        yield result
 
 
 def warm_up(options, *flags):
@@ -76,7 +77,7 @@ def warm_up(options, *flags):
 
 def whole(options):
     warm_up(options)
-    ours = timed("in process", options, [])
+    (ours,) = timed(options, {"in process": ""})
     show("whole command / basis phase", ours["wall"] / ours["seconds"]["basis"], most=2)
     run, release = options.folder / "release", options.release.resolve()
     command = [sys.executable, "-m", "dgs", "sample", as_parquet(options), "-k", options.k, "-m", options.m, "-o", run]
@@ -93,9 +94,14 @@ def whole(options):
 
 def workers(options):
     warm_up(options, "--workers", "2")
-    threads = timed("two threads", options, ["--threads", "2"])
-    two = timed("two workers", options, ["--workers", "2", "--threads", "1"])
-    one = timed("one worker", options, ["--workers", "1", "--threads", "1"])
+    threads, two, one = timed(
+        options,
+        {
+            "two threads": "--threads 2",
+            "two workers": "--workers 2 --threads 1",
+            "one worker": "--workers 1 --threads 1",
+        },
+    )
     require_same(two["run"], threads["run"])
     require_same(one["run"], threads["run"])
     show("one worker / two workers", one["wall"] / two["wall"], least=1.6)
