@@ -5,7 +5,7 @@ import functools
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.sparse import block_array, block_diag, csr_array, diags_array, eye_array, triu
+from scipy.sparse import block_array, block_diag, csr_array, diags_array, eye_array, kronsum, triu
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
@@ -131,6 +131,18 @@ def test_weights_over_twelve_orders_of_magnitude(name, operator):
     spectrum, u = solve(weights, 24, operator=operator, solver="multilevel")
     assert_converged(matrix, spectrum, u, 1e-2)
     np.testing.assert_allclose(spectrum.eigenvalues, expected, atol=2e-3 * expected[-1] + 1e-15 * matrix.max())
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_many_dense_pairs_match_the_closed_form(periodic):
+    side, k = 36, 300
+    line = gallery.path(side) + periodic * gallery.from_edges(side, np.array([0]), np.array([side - 1]))
+    weights = kronsum(line, line, format="csr")
+    of_line = 2 - 2 * np.cos((1 + periodic) * np.pi * np.arange(side) / side)
+    spectrum, u = solve(weights, k, warn_if_split=False)
+    np.testing.assert_allclose(spectrum.eigenvalues, np.sort(np.add.outer(of_line, of_line), None)[:k], atol=1e-11)
+    np.testing.assert_allclose(operator_matrix(weights, "laplacian") @ u, u * spectrum.eigenvalues, atol=1e-10)
+    np.testing.assert_allclose(u.T @ u, np.eye(k), atol=1e-10)
 
 
 def test_the_solver_is_chosen_from_the_graph():

@@ -1,9 +1,11 @@
 """The lowest eigenpairs by dense LAPACK, for small graphs and for the coarsest level of large ones.
 
-Reference: Anderson et al., LAPACK Users' Guide, 3rd edition (1999): the drivers syevx, syevd and sygvd.
+Reference: Anderson et al., LAPACK Users' Guide, 3rd edition (1999): the drivers syevx, syevd and sygvd. Dhillon,
+Parlett and Vömel, "The design and implementation of the MRRR algorithm" (2006).
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ import scipy.linalg
 from scipy.sparse import csr_array, diags_array, vstack
 
 from dgs.linalg.pencil import Pencil
+
+_MANY_PAIRS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +52,15 @@ class SmallPencil:
         if null.shape[1]:
             # Deflated to below the rest of the spectrum, they cannot mix with eigenvalues that are merely tiny.
             matrix -= (matrix.diagonal().max() or 1) * null.astype(dtype) @ null.T.astype(dtype)
-        # Divide and conquer wins unless few vectors are wanted.
-        options = {"subset_by_index": (0, count - 1), "driver": "evx"} if 4 * count < len(matrix) else {"driver": "evd"}
+        eigh = partial(scipy.linalg.eigh, matrix, overwrite_a=True, check_finite=False)
         if self.mass_offdiagonal is not None:
-            options = {"b": self._symmetric_mass().astype(dtype).toarray(order="F"), "driver": "gvd"}
-        values, vectors = scipy.linalg.eigh(matrix, overwrite_a=True, check_finite=False, **options)
+            values, vectors = eigh(self._symmetric_mass().astype(dtype).toarray(order="F"), driver="gvd")
+        elif 4 * count >= len(matrix):  # divide and conquer wins unless few vectors are wanted
+            values, vectors = eigh(driver="evd")
+        elif count >= _MANY_PAIRS:
+            values, vectors = _lowest_by_mrrr(matrix, count)
+        else:
+            values, vectors = eigh(subset_by_index=(0, count - 1), driver="evx")
         values[: null.shape[1]], vectors[:, : null.shape[1]] = 0, null
         return values[:count].astype(np.float64), vectors[:, :count]
 
@@ -70,3 +78,18 @@ class SmallPencil:
         null = np.zeros((len(self.mass), len(volumes)))
         null[np.arange(len(null)), self.components] = np.sqrt(self.mass / volumes[self.components])
         return null
+
+
+def _lowest_by_mrrr(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """For part of a spectrum, LAPACK's drivers use inverse iteration, at a cost that goes with `count` squared."""
+    sytrd, ormqr = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
+    work = 128 * len(matrix)
+    reflectors, diagonal, offdiagonal, tau, _ = sytrd(matrix, lower=True, lwork=work, overwrite_a=True)
+    solve = partial(scipy.linalg.eigh_tridiagonal, diagonal, offdiagonal, select="i", select_range=(0, count - 1))
+    try:
+        values, vectors = solve(lapack_driver="stemr")
+    except np.linalg.LinAlgError:  # MRRR can give up on a tight cluster
+        values, vectors = solve(lapack_driver="stebz")
+    vectors = vectors.copy(order="F")  # SciPy's is a view of an N × N array
+    vectors[1:] = ormqr("L", "N", reflectors[1:, :-1], tau, vectors[1:], work)[0]
+    return values, vectors
