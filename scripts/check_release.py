@@ -75,7 +75,7 @@ def no_slower(release: Path, data: Path) -> bool:
             job = ["sample", "roads/NE.gr.xz", "-k", "64", "-m", "128", "-q", "--force", "-o", run]
             times["job"][checkout].append(seconds(checkout, data, *job))
             times["basis"][checkout].append(json.loads((run / "summary.json").read_text())["seconds"]["basis"])
-    for checkout in (release, HERE) * 30:
+    for checkout in (release, HERE) * 200:
         times["--help"][checkout].append(seconds(checkout, data, "--help"))
     medians = {name: [statistics.median(each) for each in pair.values()] for name, pair in times.items()}
     return all(

@@ -5,9 +5,8 @@ A module is imported only when a file of its format is read, so it may import a 
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dgs.core.errors import InputError
 
@@ -19,8 +18,7 @@ _COLUMNS = ("src_column", "dst_column", "weight_column")
 TABLE_OPTIONS = ("header", "delimiter", *_COLUMNS)
 
 
-@dataclass(frozen=True)
-class Format:
+class Format(NamedTuple):
     name: str  # the value of --format
     module: str | None = None  # None for a table, which `dgs.io.tables` reads
     suffix: str = ""  # a pattern for the end of the file's name, after the last dot
