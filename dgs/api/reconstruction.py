@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from dgs.api import inputs
 from dgs.api.labels import read_classes, with_labels
@@ -276,11 +277,25 @@ def reconstruct(selection: Any, readings: Any, **keywords: Any) -> Reconstructio
         with _outputs(options, on_workers or bool(where.keys() - {"threads", "memory_limit"}), geometry) as outputs:
             warn_of_unused(options)
             table, single = read_readings(readings, source, picks, options)
+            _warn_of_earlier_batches(source, table)
             if "node" in table.names and options.output_layout == "nodes":
                 column = column_names(table.names)[table.names.index("node")]
                 warn(f"The signal named node gets the column {column}, since the ids have that name.")
             estimator, store, nodes = job.run(pipeline.reconstruct, source, table, settings, outputs)
     return Reconstruction(estimator, store, nodes, single, choice, geometry)
+
+
+def _warn_of_earlier_batches(source: Source, given: ReadingsTable) -> None:
+    """They are not added, since the given readings may be those of another day."""
+    selection = source.record.selection if isinstance(source, RunSource) else None
+    if selection is None or selection.readings is None or given.ids is None:
+        return
+    earlier = selection.readings["node"].cast(pa.large_string())
+    if missing := pc.sum(pc.invert(pc.is_in(earlier, given.ids.cast(pa.large_string())))).as_py():
+        warn(
+            f"The readings lack {missing:,} of the {len(earlier):,} nodes that were read before this batch. To use"
+            " those too, give the readings of all batches in one table."
+        )
 
 
 def _picks(selection: Any, given: Any) -> pa.Array | None:

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -30,6 +32,14 @@ def first():
 @pytest.fixture(scope="module")
 def second(first):
     return dgs.sample(first, m=40, readings=SIGNAL[first.nodes])
+
+
+def test_a_reconstruction_without_the_earlier_batch_says_so(first, second):
+    with pytest.warns(dgs.DgsWarning, match="lack 80 of the 80 nodes"):
+        dgs.reconstruct(second, SIGNAL[second.nodes].to_numpy())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The readings lack")
+        dgs.reconstruct(second, SIGNAL[[*first.nodes, *second.nodes]])
 
 
 def test_the_next_batch_is_new_and_goes_where_the_signal_is_rough(first, second):
