@@ -35,8 +35,6 @@ def pick(
     """Up to `goal` picks in all. The gains are those after the first `solved` picks; `last_score` is 0 if all."""
     # Sampled gains are noisy and distances are not, and among many picks the noise wins some that leave holes.
     power = 0.25 + 4 * (1 - candidates.precision) ** 2 * solved / (solved + _MANY_PICKS)
-    if candidates.precision == 1 and goal == solved + 1:  # one pick from exact gains is simply the best
-        power = 0
     graph = candidates.distances.indptr, candidates.distances.indices, candidates.distances.data
     distance = np.full(len(picks) + len(candidates.nodes), UNREACHED)
     _add_sites(graph, np.arange(solved), distance)

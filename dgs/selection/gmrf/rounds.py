@@ -74,6 +74,8 @@ def _round(feasible: FeasibleSet, picks: Nodes, m: int, goal: int) -> Nodes:
         picks = _fill_strata(feasible, cover_predictors(feasible, picks, m, goal), m, goal)
     enough = goal if goal == m else (solved + goal + 1) // 2
     while len(picks) < enough and len((candidates := propose(feasible, picks, m, goal)).nodes):
+        if feasible.settings.labels and goal == solved + 1:  # its gains are exact, so distance has nothing to add
+            return picks + take_best(candidates, picks, feasible.limits, m, goal)
         new = pick(candidates, picks, solved, last_score, feasible.limits, m, goal)
         picks, last_score = picks + keep_spacing(feasible, new.nodes), new.last_score
         if new.gains_used_up:
