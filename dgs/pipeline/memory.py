@@ -33,9 +33,9 @@ def held_bytes(nodes: int, edges: int, columns: int) -> int:
     return nodes * (_NODE_BYTES + 8 * columns) + _EDGE_BYTES * edges
 
 
-def gmrf_footprint(nodes: int, edges: int, columns: int, signals: int = 0) -> Footprint:
+def gmrf_footprint(nodes: int, edges: int, columns: int, signals: int = 0, max_degree: int = 0) -> Footprint:
     """While the sparse model selects, or fits `signals`."""
-    factor = 1 if works_in_single_precision(nodes) else _DOUBLE_PRECISION_FACTOR
+    factor = 1 if works_in_single_precision(nodes, max_degree) else _DOUBLE_PRECISION_FACTOR
     solver = int(factor * (_SOLVER_NODE_BYTES * nodes + _SOLVER_EDGE_BYTES * edges))
     held = held_bytes(nodes, edges, columns) - _SPECTRAL_SELECTION_BYTES * nodes
     return Footprint(held + solver + _SIGNAL_BYTES * nodes * signals)

@@ -30,6 +30,7 @@ def plan_job(
     distributed: bool,
     rows: int = 0,
     gmrf_signals: int | None = None,
+    max_degree: int = 0,
 ) -> Plan:
     """`operator` is None if there is no eigensolve. `rows` are those of the edge table, if one has to be read.
 
@@ -42,7 +43,8 @@ def plan_job(
         stages.append(basis.footprint(nodes, edges, k, operator))
     if gmrf_signals is None:
         return plan_of(nodes, edges, k, stages, processes, distributed)
-    plan = plan_of(nodes, edges, k, [*stages, gmrf_footprint(nodes, edges, k, gmrf_signals)], processes, distributed)
+    stages.append(gmrf_footprint(nodes, edges, k, gmrf_signals, max_degree))
+    plan = plan_of(nodes, edges, k, stages, processes, distributed)
     return dataclasses.replace(plan, model="gmrf", signals=gmrf_signals)
 
 
@@ -59,12 +61,13 @@ class Planner:
 
     def plan(self, record: Record, k: int) -> Plan:
         """For a graph whose size is known."""
+        max_degree = record.metadata.get("max_degree", 0)
         if isinstance(self.source, RunSource) and self.source.basis is None:
             edges, columns = self.source.store.to_load(record)
-            return self._plan(record.nodes, record.graph.edges if self.workload.gmrf else edges, columns)
+            return self._plan(record.nodes, record.graph.edges if self.workload.gmrf else edges, columns, max_degree)
         support = None if self.source.basis is None else self.source.basis.support
         columns = k if support is None else support.columns(record.nodes, k)
-        return dataclasses.replace(self._plan(record.nodes, record.graph.edges, columns), k=k)
+        return dataclasses.replace(self._plan(record.nodes, record.graph.edges, columns, max_degree), k=k)
 
     def check_before_loading(self, workers: WorkerGroup, only_reading: bool = False) -> None:
         if isinstance(self.source, RunSource):
@@ -88,13 +91,13 @@ class Planner:
             least = max(least, workers.run_each(_count_ids, [(first,)] + [([],)] * (workers.size - 1))[0])
         self._plan(max(least, k), 0, k).enforce(at_least=True)
 
-    def _plan(self, nodes: int, edges: int, k: int) -> Plan:
+    def _plan(self, nodes: int, edges: int, k: int, max_degree: int = 0) -> Plan:
         source, history = self.source, self.workload.history
         size = None if history is None else HistorySize(len(history.signals.names), self.workload.m or 32)
         operator = None if source.basis is None else source.basis.operator
         rows = source.edges.rows if isinstance(source, GraphSource) else 0
         signals = self.workload.signals if self.workload.gmrf else None
-        return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows, signals)
+        return plan_job(nodes, edges, k, operator, size, self.processes, self.distributed, rows, signals, max_degree)
 
 
 def _count_ids(comm: Communicator, partitions: list[EdgePartition]) -> int:

@@ -80,7 +80,7 @@ def _interpolate(
     systems, read = systems_of(solver, batch, padded(count), one_laplacian), batch.rows - solver.first
     cg = solver.work_space(padded(count) * systems.unknowns_per_node)
     cg.rhs[read, :count] = batch.precision * batch.values
-    allowed = _relaxed(solver, batch, tolerance) if trial and solver.dtype == np.float32 else tolerance
+    allowed = _relaxed(solver, batch, tolerance) if trial and not solver.precise else tolerance
     solution = cg.solve(systems, allowed, trial or MAX_ITERATIONS)
     x = (solution.x if trial else solution.checked())[: len(solver.degrees), :count]
     if consumer:

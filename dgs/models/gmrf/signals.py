@@ -45,7 +45,7 @@ class Signals:
     strata: np.ndarray  # of each reading
     weights: np.ndarray  # of each reading: its stratum's fraction of the nodes, over that of the readings
     harmonic_variance: float  # of a reading given the others, under the precision L
-    precise: bool  # whether solves are in double precision
+    precise: bool  # whether solves go to the tight tolerances
 
     @classmethod
     def of(cls, blocks: Blocks, readings: Readings, noise_variance: float, noise_stated: bool = False) -> "Signals":
@@ -119,11 +119,11 @@ def _noise_and_components(block: Block, indices: np.ndarray, default: float) -> 
 def _describe_graph(
     comm: Communicator, partition: RowPartition, rows: np.ndarray
 ) -> tuple[float, bool, np.ndarray, np.ndarray]:
-    """The mean degree, whether solves are in double precision, the sizes of the strata, and those of `rows`."""
+    """The mean degree, whether solves are precise, the sizes of the strata, and those of `rows`."""
     solver = solver_of(comm, partition)
     strata, mean_degree = strata_of(solver), float(solver.sum(solver.degrees)) / partition.rows or 1.0
     sizes = stratum_totals(solver, strata, np.ones(len(strata)))
-    return mean_degree, solver.dtype == np.float64, sizes, np.concatenate(comm.allgather(strata[solver.local(rows)[1]]))
+    return mean_degree, solver.precise, sizes, np.concatenate(comm.allgather(strata[solver.local(rows)[1]]))
 
 
 def _harmonic_variance(blocks: Blocks, rows: np.ndarray, mean_degree: float) -> float:

@@ -14,7 +14,7 @@ from dgs.parallel.communicator import Communicator
 from dgs.parallel.machine import release_freed_memory
 from dgs.parallel.partition import RowPartition
 
-_NARROWEST_SINGLE_PRECISION_RANGE = 1e-4  # the smallest weight over the largest
+_WIDEST_SINGLE_PRECISION_RANGE = 1e-4  # the smallest weight over the largest
 
 
 class GraphSolver:
@@ -23,7 +23,10 @@ class GraphSolver:
     def __init__(self, comm: Communicator, partition: RowPartition) -> None:
         pencil, _ = graph_pencil(comm, partition, local_blocks(comm), "laplacian")
         smallest_weight = -pencil.global_max(-pencil.weights.data)
-        single = works_in_single_precision(partition.rows) and smallest_weight >= _NARROWEST_SINGLE_PRECISION_RANGE
+        # Whether solves go to the tight tolerances. Hubs need double precision even for the loose ones.
+        self.precise = not works_in_single_precision(partition.rows) or smallest_weight < _WIDEST_SINGLE_PRECISION_RANGE
+        max_degree = max(comm.allgather(int(np.diff(pencil.weights.indptr).max(initial=0))))
+        single = not self.precise and works_in_single_precision(partition.rows, max_degree)
         self.dtype: Any = np.float32 if single else np.float64
         self.comm, self.nodes, self.first, self.spans = comm, partition.rows, pencil.first, pencil.spans
         self.widest = widest_batch(partition.rows)

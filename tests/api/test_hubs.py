@@ -1,0 +1,26 @@
+"""Graphs that are large enough for single precision, with hubs whose sums it cannot hold."""
+
+import numpy as np
+import pytest
+
+import dgs
+from dgs.graph import gallery
+
+NODES = 51_000
+
+
+def star():
+    return gallery.from_edges(NODES, np.zeros(NODES - 1, int), np.arange(1, NODES))
+
+
+@pytest.mark.filterwarnings("ignore:.*contradict")
+def test_a_large_star_is_sampled_and_rebuilt():
+    run = dgs.sample(star(), 12, model="gmrf", forbid=[0])
+    values = np.random.default_rng(0).normal(size=12)
+    unread = np.delete(dgs.reconstruct(run, values).values, run.nodes)
+    np.testing.assert_allclose(unread, values.mean(), atol=1e-3)  # by symmetry
+
+
+def test_the_plan_counts_double_precision():
+    with_hub, without = (dgs.sample(graph, 12, model="gmrf", dry_run=True) for graph in (star(), gallery.path(NODES)))
+    assert with_hub.needed > without.needed + 200 * NODES
