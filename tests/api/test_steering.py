@@ -55,6 +55,14 @@ def test_the_errors_are_in_the_signals_units(first, second):
     assert scaled.rmse == pytest.approx(1024 * second.rmse, rel=1e-3)
 
 
+@pytest.mark.parametrize("partners", [[], [1]])
+def test_components_that_stay_unread_keep_their_error(partners):
+    pairs, read = sparse.block_diag([[[0, 1], [1, 0]]] * 2000, format="csr"), [*range(0, 400, 2), *partners]
+    values = np.random.default_rng(0).normal(size=2000)[np.array(read) // 2]
+    run = dgs.sample(pairs, m=200, model="gmrf", readings=dict(zip(read, values, strict=True)))
+    assert run.rmse == pytest.approx(values.std() * np.sqrt(1 - 400 / 2000), rel=0.1)
+
+
 def test_a_stored_run_remembers_the_readings(first, second, tmp_path):
     second.save(tmp_path / "run")
     third = dgs.sample(tmp_path / "run", m=10, readings=SIGNAL[second.nodes].to_numpy())

@@ -76,7 +76,8 @@ def calibrate(
     # The scale and the variances are themselves estimates. Student's t makes ±1.96 deviations a 95% interval again.
     overall_dof = np.maximum(effective_count - 1, 1)
     dof = 1 / (1 / overall_dof + 1 / min(leave_one_out.draws, _LOCAL_DOF))
-    widening, unread_widening = (stdtrit([dof, overall_dof], 0.975) / ndtri(0.975)) ** 2
+    unread_dof = overall_dof + (signals.known & ~used).sum(axis=0)  # a lone reading tells of other components too
+    widening, unread_widening = (stdtrit([dof, unread_dof], 0.975) / ndtri(0.975)) ** 2
 
     def calibration(signal: int) -> _Calibration:
         known, variance = signals.known[:, signal], signals.spread[signal] ** 2

@@ -4,7 +4,7 @@ A calibrated variance is a local scale times the fitted model's own variance. Th
 More readings change only the model's variance, which does not depend on their values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class ExpectedError:
     readings: Readings
     parameters: Parameters
     varying: np.ndarray  # the signals whose readings are not all equal
+    harmonic_variance: float  # of the readings so far: it sets the prior of a component's level, which must not move
 
     def update(self, rows: np.ndarray) -> float:
         PosteriorTrace(self.blocks).update(rows)
@@ -49,7 +50,7 @@ class ExpectedError:
     def measure(self, rows: np.ndarray) -> float:
         new = np.setdiff1d(rows, self.readings.rows)
         if len(new):
-            self.store_model_variances(new)
+            self._store_model_variances(new)
         noise = self.model.noise.variance * self.model.noise.stated
         return float(np.sum(self.blocks.map(_total, new, self.parameters.noise_ratio, self.varying, noise)))
 
@@ -59,12 +60,13 @@ class ExpectedError:
     def release(self) -> None:
         self.blocks.workers.run(end, Fields, _Calibrated)
 
-    def store_model_variances(self, new: np.ndarray) -> None:
+    def _store_model_variances(self, new: np.ndarray) -> None:
         rows = np.concatenate([self.readings.rows, new])
         values = np.vstack([self.readings.values, np.zeros((len(new), len(self.readings.names)))])
         order = np.argsort(rows)
         readings = Readings(rows[order], ids_of(self.blocks, rows[order]), values[order], self.readings.names)
-        store_variances(Signals.of(self.blocks, readings, self.model.noise.variance), self.parameters, self.model.seed)
+        signals = Signals.of(self.blocks, readings, self.model.noise.variance)
+        store_variances(replace(signals, harmonic_variance=self.harmonic_variance), self.parameters, self.model.seed)
 
 
 def steer_by_readings(blocks: Blocks, model: GmrfModel, readings: Readings) -> Steering:
@@ -73,9 +75,10 @@ def steer_by_readings(blocks: Blocks, model: GmrfModel, readings: Readings) -> S
     a, noise, scale = (np.array([each[name] for each in fitted]) for name in ("a", "noise_variance", "scale"))
     varying = np.flatnonzero(scale > 0)
     parameters = Parameters(a, np.divide(noise, scale, out=np.ones(len(scale)), where=scale > 0))
-    objective = ExpectedError(blocks, model, readings, parameters, varying)
+    signals = Signals.of(blocks, readings, model.noise.variance)
+    objective = ExpectedError(blocks, model, readings, parameters, varying, signals.harmonic_variance)
     blocks.map(_keep_variances, varying)
-    objective.store_model_variances(readings.rows[:0])
+    store_variances(signals, parameters, model.seed)
     totals = np.sum(blocks.map(_find_scale, parameters.noise_ratio, varying), axis=0)
     return Steering(readings.rows, _Importance(totals[0] / totals[1]), objective=objective)
 
