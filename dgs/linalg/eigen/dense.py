@@ -90,6 +90,6 @@ def _lowest_by_mrrr(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndar
         values, vectors = solve(lapack_driver="stemr")
     except np.linalg.LinAlgError:  # MRRR can give up on a tight cluster
         values, vectors = solve(lapack_driver="stebz")
-    vectors = vectors.copy(order="F")  # SciPy's is a view of an N × N array
+    vectors = vectors * np.sign(vectors[abs(vectors).argmax(axis=0), np.arange(count)])  # as inverse iteration does
     vectors[1:] = ormqr("L", "N", reflectors[1:, :-1], tau, vectors[1:], work)[0]
     return values, vectors
