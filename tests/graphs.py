@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 from scipy.sparse import triu, vstack
 
+from dgs.graph import gallery
 from dgs.graph.load import load_graph
 from dgs.io.edges import Edges, EdgeSource
 from tests.simulated import itself
@@ -34,6 +35,10 @@ def in_id_order(graph, field):
     if field == "ids":
         return pa.concat_arrays(values).take(order).to_pylist()
     return np.concatenate(values)[order]
+
+
+def star(leaves):
+    return gallery.from_edges(leaves + 1, np.zeros(leaves), np.arange(1, leaves + 1))
 
 
 def shuffled(matrix, seed=0):

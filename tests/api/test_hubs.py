@@ -5,22 +5,22 @@ import pytest
 
 import dgs
 from dgs.graph import gallery
+from dgs.parallel.backend import Capacity, ThreadBackend
+from tests.graphs import star
 
 NODES = 51_000
-
-
-def star():
-    return gallery.from_edges(NODES, np.zeros(NODES - 1, int), np.arange(1, NODES))
+STAR = star(NODES - 1)
 
 
 @pytest.mark.filterwarnings("ignore:.*contradict")
 def test_a_large_star_is_sampled_and_rebuilt():
-    run = dgs.sample(star(), 12, model="gmrf", forbid=[0])
+    run = dgs.sample(STAR, 12, model="gmrf", forbid=[0])
     values = np.random.default_rng(0).normal(size=12)
     unread = np.delete(dgs.reconstruct(run, values).values, run.nodes)
     np.testing.assert_allclose(unread, values.mean(), atol=1e-3)  # by symmetry
 
 
-def test_the_plan_counts_double_precision():
-    with_hub, without = (dgs.sample(graph, 12, model="gmrf", dry_run=True) for graph in (star(), gallery.path(NODES)))
+def test_the_plan_counts_double_precision(monkeypatch):
+    monkeypatch.setattr(ThreadBackend, "capacity", lambda _: [Capacity(1, 2**34, 0)])  # or the plans count our growth
+    with_hub, without = (dgs.sample(graph, 12, model="gmrf", dry_run=True) for graph in (STAR, gallery.path(NODES)))
     assert with_hub.needed > without.needed + 200 * NODES

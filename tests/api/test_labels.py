@@ -6,6 +6,7 @@ from scipy import sparse
 
 import dgs
 from dgs.core.errors import InputError
+from dgs.graph import gallery
 from dgs.models.labels.calibration import calibrate, probabilities
 
 NAMES = np.repeat(["oak", "ash", "elm"], 8)
@@ -37,9 +38,7 @@ def test_one_label_in_each_clique_names_all_nodes(tmp_path):
 def test_the_first_picks_are_those_of_dense_greedy():
     random = np.random.default_rng(0)
     later = np.repeat(np.arange(1, 1500), 2)
-    weights = sparse.csr_array((np.ones(len(later)), (later, (later * random.random(len(later)) ** 0.2).astype(int))))
-    weights.resize(1500, 1500)
-    weights = (weights + weights.T).sign()
+    weights = gallery.from_edges(1500, later, (later * random.random(len(later)) ** 0.2).astype(int))
     run, degrees = dgs.sample(weights, 12, labels=True), weights.sum(axis=1)
     laplacian = np.diag(degrees) - weights.toarray()
     tau = np.exp(np.log(np.diag(np.linalg.inv(laplacian + 1 / 1500)) - 1 / 1500).mean())

@@ -5,7 +5,7 @@ import functools
 import networkx as nx
 import numpy as np
 import pytest
-from scipy.sparse import block_array, block_diag, csr_array, diags_array, eye_array, kronsum, triu
+from scipy.sparse import block_array, block_diag, csr_array, diags_array, eye_array, triu
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from dgs.core.errors import ConvergenceError, DgsWarning, InputError
@@ -13,7 +13,7 @@ from dgs.graph import gallery
 from dgs.linalg.eigen import filtered, memory, missed
 from dgs.linalg.eigen.solve import compute_basis
 from dgs.parallel.threads import ThreadGroup
-from tests.graphs import in_id_order, load_matrix, shuffled
+from tests.graphs import in_id_order, load_matrix, shuffled, star
 from tests.simulated import SimulatedGroup
 
 pytestmark = pytest.mark.filterwarnings("ignore:k = .* splits", "ignore:`tol` .* asks", "error::RuntimeWarning")
@@ -136,8 +136,7 @@ def test_weights_over_twelve_orders_of_magnitude(name, operator):
 @pytest.mark.parametrize("periodic", [False, True])
 def test_many_dense_pairs_match_the_closed_form(periodic):
     side, k = 36, 300
-    line = gallery.path(side) + periodic * gallery.from_edges(side, np.array([0]), np.array([side - 1]))
-    weights = kronsum(line, line, format="csr")
+    weights = gallery.grid(side, side, torus=periodic)
     of_line = 2 - 2 * np.cos((1 + periodic) * np.pi * np.arange(side) / side)
     spectrum, u = solve(weights, k, warn_if_split=False)
     np.testing.assert_allclose(spectrum.eigenvalues, np.sort(np.add.outer(of_line, of_line), None)[:k], atol=1e-11)
@@ -286,10 +285,6 @@ def test_null_vectors_are_exact():
     assert spectrum.eigenvalues[:2].tolist() == [0, 0]
     assert set(u[:2500, 0]) == {1 / 50}
     assert set(u[2500:, 0]) == set(u[:2500, 1]) == {0}
-
-
-def star(leaves):
-    return gallery.from_edges(leaves + 1, np.zeros(leaves), np.arange(1, leaves + 1))
 
 
 @pytest.mark.parametrize(
