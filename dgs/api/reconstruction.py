@@ -290,8 +290,8 @@ def _warn_of_earlier_batches(source: Source, given: ReadingsTable) -> None:
     selection = source.record.selection if isinstance(source, RunSource) else None
     if selection is None or selection.readings is None or given.ids is None:
         return
-    earlier = selection.readings["node"].cast(pa.large_string())
-    if missing := pc.sum(pc.invert(pc.is_in(earlier, given.ids.cast(pa.large_string())))).as_py():
+    earlier = selection.readings["node"]
+    if missing := pc.sum(pc.invert(pc.is_in(earlier, given.ids))).as_py():
         warn(
             f"The readings lack {missing:,} of the {len(earlier):,} nodes that were read before this batch. To use"
             " those too, give the readings of all batches in one table."

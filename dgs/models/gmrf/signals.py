@@ -48,7 +48,15 @@ class Signals:
     precise: bool  # whether solves go to the tight tolerances
 
     @classmethod
-    def of(cls, blocks: Blocks, readings: Readings, noise_variance: float, noise_stated: bool = False) -> "Signals":
+    def of(
+        cls,
+        blocks: Blocks,
+        readings: Readings,
+        noise_variance: float,
+        noise_stated: bool = False,
+        harmonic_variance: float | None = None,
+    ) -> "Signals":
+        """`harmonic_variance` costs a solve, unless it is given."""
         known = ~np.isnan(readings.values)
         counts = np.maximum(known.sum(axis=0), 1)
         centre = np.nansum(readings.values, axis=0) / counts
@@ -62,7 +70,7 @@ class Signals:
         typical = float(np.median(noise))
         mean_degree, precise, sizes, strata = blocks.workers.run(_describe_graph, blocks.partition, readings.rows)[0]
         weights = np.minimum(sizes[strata] / blocks.nodes * len(strata) / np.bincount(strata)[strata], _LARGEST_WEIGHT)
-        variance = _harmonic_variance(blocks, readings.rows, mean_degree)
+        variance = harmonic_variance or _harmonic_variance(blocks, readings.rows, mean_degree)
         return cls(
             blocks,
             readings.rows,

@@ -25,7 +25,7 @@ class GraphSolver:
         smallest_weight = -pencil.global_max(-pencil.weights.data)
         # Whether solves go to the tight tolerances. Hubs need double precision even for the loose ones.
         self.precise = not works_in_single_precision(partition.rows) or smallest_weight < _WIDEST_SINGLE_PRECISION_RANGE
-        max_degree = max(comm.allgather(int(np.diff(pencil.weights.indptr).max(initial=0))))
+        max_degree = int(pencil.global_max(np.diff(pencil.weights.indptr).astype(float)))
         single = not self.precise and works_in_single_precision(partition.rows, max_degree)
         self.dtype: Any = np.float32 if single else np.float64
         self.comm, self.nodes, self.first, self.spans = comm, partition.rows, pencil.first, pencil.spans

@@ -4,7 +4,7 @@ A calibrated variance is a local scale times the fitted model's own variance. Th
 More readings change only the model's variance, which does not depend on their values.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -65,8 +65,8 @@ class ExpectedError:
         values = np.vstack([self.readings.values, np.zeros((len(new), len(self.readings.names)))])
         order = np.argsort(rows)
         readings = Readings(rows[order], ids_of(self.blocks, rows[order]), values[order], self.readings.names)
-        signals = Signals.of(self.blocks, readings, self.model.noise.variance)
-        store_variances(replace(signals, harmonic_variance=self.harmonic_variance), self.parameters, self.model.seed)
+        signals = Signals.of(self.blocks, readings, self.model.noise.variance, harmonic_variance=self.harmonic_variance)
+        store_variances(signals, self.parameters, self.model.seed)
 
 
 def steer_by_readings(blocks: Blocks, model: GmrfModel, readings: Readings) -> Steering:
