@@ -10,7 +10,7 @@ from dgs.models.temporal.network import Network
 _SHARE = 0.1
 _SHIFTS = 6
 _PARTS = 12  # of the table's time: no hidden gap is much longer than one
-_CLOSURES, _CLOSED = 4, 0.8
+_CLOSURES, CLOSED_SHARE = 4, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +72,10 @@ def _some_runs(
 
 
 def _closures(shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    gaps, length = np.zeros(shape, bool), round(_SHARE * shape[1] / _CLOSURES / _CLOSED)
+    gaps, length = np.zeros(shape, bool), round(_SHARE * shape[1] / _CLOSURES / CLOSED_SHARE)
     for part in range(_CLOSURES):
         start = (2 * part + 1) * shape[1] // (2 * _CLOSURES)
-        gaps[random.permutation(shape[0])[: int(_CLOSED * shape[0])], start : start + length] = True
+        gaps[random.permutation(shape[0])[: int(CLOSED_SHARE * shape[0])], start : start + length] = True
     return gaps
 
 

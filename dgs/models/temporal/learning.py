@@ -1,11 +1,12 @@
 """Learn a series from the table that the workers hold. One process fits a bounded sample of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dgs.core.seeds import generator
 from dgs.models.temporal.clock import circle_length, common_cycle
+from dgs.models.temporal.closure import tried_with_closures
 from dgs.models.temporal.cycles import find_periods
 from dgs.models.temporal.held import held_of
 from dgs.models.temporal.holdout import hold_out
@@ -167,8 +168,13 @@ def _learn(
         )
     scale = sample.own_scales if best.own_scales else np.ones(len(table))
     spectrum = ladder.on_all_readings(best, whole_table, scale, 2 if len(sample.latest) else 1)
-    validation = Validation(sample.validation_times, best.spectrum) if sample.validation_times else None
-    series = Series(transform, spectrum, calibration, scores, everywhere, validation, best.low_rank_share)
+    series = Series(transform, spectrum, calibration, scores, everywhere, None, best.low_rank_share)
+    if sample.validation_times:
+        earlier = ladder.on_all_readings(best, table, scale, 1)
+        series = replace(series, validation=Validation(sample.validation_times, earlier))
+        series = tried_with_closures(
+            series, earlier.on(sample.network, scale, length), whole_table, sample.latest, seed, run
+        )
     return series, trial, best.own_scales
 
 

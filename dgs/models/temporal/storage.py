@@ -73,7 +73,7 @@ def _series_json(series: Series) -> dict[str, Any]:
         "steps": time.steps,
         "periods": list(time.periods),
         "transform": asdict(series.transform),
-        "calibration": {"coefficients": list(calibration.coefficients), "unread_factor": calibration.unread_factor},
+        "calibration": asdict(calibration) | {"coefficients": list(calibration.coefficients)},
         "validation_times": series.validation.times if series.validation else 0,
         "scores": asdict(series.scores),
         **{name: bool(getattr(series, name)) for name in _FLAGS},
@@ -85,7 +85,7 @@ def _series(fields: Mapping[str, Any], rows: Sequence[Mapping[str, np.ndarray]])
     return Series(
         Transform(**fields["transform"]),
         _spectrum(time, rows[0]),
-        Calibration(tuple(calibration["coefficients"]), calibration["unread_factor"]),
+        Calibration(**calibration | {"coefficients": tuple(calibration["coefficients"])}),
         Scores(**fields["scores"]),
         validation=Validation(fields["validation_times"], _spectrum(time, rows[1])) if rows[1:] else None,
         **{name: fields[name] for name in _FLAGS},

@@ -7,7 +7,7 @@ prediction: Lei, G'Sell, Rinaldo, Tibshirani and Wasserman, JASA 113, 2018).
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,10 @@ _POOLED_DRAWS = 12  # what the mean of similar gaps is worth beside a gap's own 
 _DRAWS_AT_ONCE = 4
 _MOST_HOPS = 16
 _MANY_NODES, _MOST_STEPS = 100, 768  # for which the error that all nodes share is exact
-_NEAR, _SHORT, _LONG = 3, 7, 49  # half-widths of windows, in steps
-# Of the features: 1; the node; its short and long windows; its neighbours; all nodes; the level; the depth of the gap.
-_PRIOR = np.array([0, 0.7, 0.3, 0.3, 0.3, 0.3, 0, 0])
+_NEAR, _SHORT, _LONG, _SEASON = 3, 7, 49, 343  # half-widths of windows, in steps
+_ALTERNATIONS = 3
+# Of the features: 1; node; season; short and long windows; neighbours; all nodes; level; depth of the gap.
+_PRIOR = np.array([0, 0.7, 1, 0.3, 0.3, 0.3, 0.3, 0, 0])
 _PRIOR_COUNT = 30  # in held-out values
 _PRIOR_NODES = 10  # the same, in nodes that were held out whole
 _BATCHES = 10
@@ -46,6 +47,7 @@ class Deviations:
 class Calibration:
     coefficients: tuple[float, ...] = tuple(_PRIOR)
     unread_factor: float = 1
+    closed_factor: float = 1  # of a station that has a history, and no reading since
 
     @classmethod
     def fit(cls, deviations: Deviations, errors: np.ndarray, steps: np.ndarray, whole_nodes: int) -> "Calibration":
@@ -61,11 +63,17 @@ class Calibration:
         if not unread.any():
             return ordinary
         rest = (abs(errors) / ordinary.applied(deviations))[unread]
-        return cls(ordinary.coefficients, float(np.exp(_log_factor(rest, whole_nodes / (whole_nodes + _PRIOR_NODES)))))
+        return cls(ordinary.coefficients, float(np.exp(_log_factor(rest, trust_in(whole_nodes)))))
 
-    def applied(self, deviations: Deviations) -> np.ndarray:
+    def with_closed(self, deviations: Deviations, errors: np.ndarray, steps: np.ndarray, nodes: int) -> "Calibration":
+        """From the errors at so many closed stations."""
+        z = abs(errors) / self.applied(deviations)
+        return replace(self, closed_factor=float(np.exp(_log_factor(z, trust_in(nodes)) + _margin(z, steps))))
+
+    def applied(self, deviations: Deviations, closed: np.ndarray | bool = False) -> np.ndarray:
         logarithm = sum(weight * each for weight, each in zip(self.coefficients, deviations.features, strict=True))
         factors = np.where(deviations.unread, np.float32(self.unread_factor), np.float32(1))
+        factors[closed & ~deviations.unread] = self.closed_factor
         return np.maximum(deviations.model * np.exp(logarithm) * factors, 1e-12).astype(np.float32)
 
 
@@ -171,25 +179,35 @@ def _pooled(network: Network, excess: np.ndarray, classes: np.ndarray, rows: np.
 def _volatilities(
     network: Network, seen: np.ndarray, expected: np.ndarray, missing: np.ndarray, wanted: np.ndarray, rows: np.ndarray
 ) -> list[np.ndarray]:
-    """Logarithms of surprises over those expected. Each has one typical reading as its prior, and is 0 without any."""
+    """Logarithms of surprises over those expected. Each has one typical reading as its prior, and is 0 without any.
+
+    A factor for each node and one for the season are fitted in turn, so that a closed station follows the open ones.
+    The others are what those two leave.
+    """
     totals = network.sum(np.column_stack([expected.sum(axis=1), (~missing).sum(axis=1)]))
     one = np.float32(totals[0] / totals[1] + 1e-20)
-    of_node = (seen.sum(axis=1) + 3 * one) / (expected.sum(axis=1) + 3 * one)
-    seen /= of_node[:, None]
 
     def ratio(sum_nearby: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         above, below = (np.maximum(sum_nearby(each), 0) + one for each in (seen, expected))
-        return np.log(above / below).astype(np.float32)
+        return (above / below).astype(np.float32)
 
     def among_neighbours(x: np.ndarray) -> np.ndarray:
         return 8 * network.neighbours_mean(network.neighbours_mean(_window(x, _NEAR))).take(wanted)
 
+    of_node, of_season = np.ones(len(seen), np.float32), np.ones(missing.shape[1], np.float32)
+    for _ in range(_ALTERNATIONS):
+        seen *= of_season
+        seen /= (of_season := ratio(lambda x: _window(network.sum(x), _SEASON)))
+        seen *= of_node[:, None]
+        seen /= (of_node := (seen.sum(axis=1) + 3 * one) / (expected.sum(axis=1) + 3 * one))[:, None]
+    steps = wanted % missing.shape[1]
     return [
         np.log(of_node)[rows],
-        ratio(lambda x: _window(x, _SHORT).take(wanted)),
-        ratio(lambda x: _window(x, _LONG).take(wanted)),
-        ratio(among_neighbours),
-        ratio(lambda x: _window(network.sum(x), _NEAR))[wanted % missing.shape[1]],
+        np.log(of_season)[steps],
+        np.log(ratio(lambda x: _window(x, _SHORT).take(wanted))),
+        np.log(ratio(lambda x: _window(x, _LONG).take(wanted))),
+        np.log(ratio(among_neighbours)),
+        np.log(ratio(lambda x: _window(network.sum(x), _NEAR)))[steps],
     ]
 
 
@@ -223,6 +241,12 @@ def _margin(sizes: np.ndarray, steps: np.ndarray) -> float:
     return float(np.std(factors, ddof=1) / np.sqrt(count))
 
 
+def trust_in(nodes: int) -> float:
+    """From 0 to 1, of what so many held-out nodes show."""
+    return nodes / (nodes + _PRIOR_NODES)
+
+
 def _log_factor(sizes: np.ndarray, trust: float) -> float:
+    """Of the deviations, so that 95% intervals hold errors of these sizes, which are in deviations."""
     level = min(0.95 * (len(sizes) + 1) / len(sizes), 1)
     return trust * float(np.log(max(np.quantile(sizes, level) / _Z95, 0.1)))

@@ -1,0 +1,58 @@
+"""Close stations on trial: at the latest times, which the model has not seen, only those that it picks are read.
+
+Gaps within the history flatter it. They are short, and lie between readings; and picks seek out the places where its
+covariance is too hopeful.
+
+Reference: Tashman, "Out-of-sample tests of forecasting accuracy", International Journal of Forecasting 16 (2000).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dgs.core.seeds import generator
+from dgs.models.temporal.dense import DenseSpectrum
+from dgs.models.temporal.design import Errors
+from dgs.models.temporal.gaps import ROUGH_TOLERANCE, Gaps, Precision, first_guess
+from dgs.models.temporal.holdout import CLOSED_SHARE
+from dgs.models.temporal.series import Series
+from dgs.models.temporal.uncertainty import DRAWS_WORK, Map, deviations, trust_in
+
+
+def tried_with_closures(
+    series: Series, precision: Precision, table: np.ndarray, latest: np.ndarray, seed: int, run: Map
+) -> Series:
+    """With the scale of the errors at closed stations, for their intervals and for the error that picks state."""
+    assert series.validation is not None
+    spectrum, transform = series.validation.spectrum, series.transform
+    read, closed = ~np.isnan(table), np.zeros(table.shape, bool)
+    stations = np.flatnonzero(read[:, latest].any(axis=1) & np.delete(read, latest, axis=1).any(axis=1))
+    if not (count := int(CLOSED_SHARE * len(stations))):
+        return series
+    if isinstance(spectrum, DenseSpectrum):
+        stations = stations[_left_by_greedy(spectrum, precision, stations, count)]
+    else:
+        stations = generator(seed, "closed").permutation(stations)[:count]
+    closed[np.ix_(stations, latest)] = True
+    cells, gaps = np.flatnonzero(closed & read), Gaps(precision, closed | ~read)
+    filled = gaps.fill(first_guess(np.where(closed, np.float32(np.nan), table)), ROUGH_TOLERANCE)
+    found = deviations(gaps, filled, cells, transform.zero, seed, DRAWS_WORK / 4, run)
+    estimates, truth, trust = filled.take(cells), table.take(cells), trust_in(count)
+    calibration = series.calibration.with_closed(found, estimates - truth, cells % table.shape[1], count)
+    means = transform.moments(estimates, calibration.applied(found, closed=True))[0]
+    squares = np.sum((means - transform.inverse(truth)) ** 2)
+    slopes = transform.slopes_squared(filled.mean(axis=1), filled.var(axis=1))[cells // table.shape[1]]
+    inflation = (squares + 1e-300) / (slopes @ found.model**2 + 1e-300)
+    scores = replace(series.scores, inflation=float(inflation**trust * series.scores.inflation ** (1 - trust)))
+    return replace(series, calibration=calibration, scores=scores)
+
+
+def _left_by_greedy(spectrum: DenseSpectrum, precision: Precision, stations: np.ndarray, count: int) -> np.ndarray:
+    """A mask of so many stations. The picks go by the covariance within one snapshot."""
+    passing = spectrum.band_covariances(precision.network, spectrum.weights * np.isfinite(spectrum.time.memories))
+    covariance = passing.sum(axis=0).real * precision.scale * precision.scale[:, None]
+    errors, left = Errors(covariance[np.ix_(stations, stations)][None]), np.ones(len(stations), bool)
+    while left.sum() > count:
+        best = np.where(left, errors.gains(np.ones(len(left))), -1).argmax(keepdims=True)
+        errors, left[best] = errors.given(best), False
+    return left
