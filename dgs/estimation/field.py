@@ -114,15 +114,20 @@ class Field(ABC):
             squares.append((regions.sums(blocks, errors) ** 2).sum(axis=2))
         return np.sum(squares, axis=0) / DRAWS_FOR_TOTALS
 
-    def total_reach(self, blocks: Blocks, signals: slice, regions: Regions) -> np.ndarray | float:
-        """Regions by signals: how many deviations the 95% interval of a total reaches to each side."""
+    def total_reach(
+        self, blocks: Blocks, signals: slice, regions: Regions, shown: "Field", std: np.ndarray
+    ) -> np.ndarray | float:
+        """Regions by signals: how many deviations the 95% interval of a total reaches to each side.
+
+        `std` are those of the totals of `shown`, which is this field or a transform of it.
+        """
         return float(ndtri(0.975))
 
     def total_interval(
         self, blocks: Blocks, signals: slice, regions: Regions, total: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """That of 95%."""
-        reach = self.total_reach(blocks, signals, regions)
+        reach = self.total_reach(blocks, signals, regions, self, std)
         return total - reach * std, total + reach * std
 
     def difference(self, values: np.ndarray, others: np.ndarray, signals: np.ndarray) -> np.ndarray:

@@ -117,7 +117,7 @@ class _Censored(_Anamorphosis):
         """It reaches down by as much as the bound has raised the nodes' means, since those errors all have one sign."""
         unraised = regions.sums(blocks, partial(self.normal.mean, signals=signals))
         lower, upper = (CensoredNormal(each, std, self.bounded[signals]) for each in (unraised, total))
-        reach = self.normal.total_reach(blocks, signals, regions)
+        reach = self.normal.total_reach(blocks, signals, regions, self, std)
         return lower.at(-reach), upper.at(reach)
 
 
@@ -138,7 +138,7 @@ class _Exponential(_Anamorphosis):
     ) -> tuple[np.ndarray, np.ndarray]:
         """That of a lognormal number with the same moments (Fenton, 1960), but down to 0 if readings of 0 occur."""
         variance = np.log1p(np.divide(std, total, out=np.zeros(std.shape), where=total != 0) ** 2)
-        reach = self.normal.total_reach(blocks, signals, regions)
+        reach = self.normal.total_reach(blocks, signals, regions, self, std)
         lower, upper = (total * np.exp(sign * reach * np.sqrt(variance) - variance / 2) for sign in (-1, 1))
         return np.where(self.offsets[signals] > 0, np.maximum(total - reach * std, 0), lower), upper
 

@@ -45,6 +45,10 @@ class Regions:
         """Of the nodes that are `chosen` and have some weight."""
         return self.sums(blocks, chosen, power=0)
 
+    def of(self, blocks: Blocks, rows: np.ndarray) -> np.ndarray:
+        """The number of each row's region; -1 for none."""
+        return blocks.at_rows(_region_at, rows)[0]
+
     def sizes(self, blocks: Blocks) -> np.ndarray:
         return self.sums(blocks, _ones)
 
@@ -96,6 +100,10 @@ def _sums(block: Block, regions: Regions, values: Callable[[Block], np.ndarray],
     weights = regions.weights(block)
     weights.data **= power
     return (weights @ found.reshape(len(block), -1)).reshape(-1, *found.shape[1:])
+
+
+def _region_at(block: Block, indices: np.ndarray) -> tuple[np.ndarray]:
+    return (block.state[BlockRegions].region[indices],)
 
 
 def _ones(block: Block) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The sparse model's posterior: its means and deviations, its draws, and the variances of its weighted sums."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from dgs.core.seeds import generator, node_normals
 from dgs.estimation.field import ALL, DRAWS_FOR_TOTALS, Draws, Factors, Field, Rows
+from dgs.estimation.intraclass import intraclass_correlation
 from dgs.estimation.regions import Regions
 from dgs.estimation.variance_function import product
 from dgs.linalg.alignment import LANES
@@ -42,6 +43,7 @@ class Covariance:
     terms: Terms
     trend: Trend
     roots: np.ndarray  # see `Coefficients.root`
+    errors: np.ndarray  # readings by signals: standardised leave-one-out ones, or NaN
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,9 +114,24 @@ class GmrfField(Field):
                 variances[:, index] = blocks.workers.run_each(_total_variances, arguments)[0]
         return variances
 
-    def total_reach(self, blocks: Blocks, signals: slice, regions: Regions) -> np.ndarray:
-        """Student's t: how a region departs from the model as a whole shows only in its own readings."""
-        return stdtrit(_DOF_WITHOUT_READINGS + regions.counts(blocks, partial(self._read, signals)), 0.975)
+    def total_reach(
+        self, blocks: Blocks, signals: slice, regions: Regions, shown: Field, std: np.ndarray
+    ) -> np.ndarray:
+        """Student's t, since only a region's own readings show how it departs from the model.
+
+        It grows by the design effect, if held-out errors go together within regions.
+        """
+        reach = stdtrit(_DOF_WITHOUT_READINGS + regions.counts(blocks, partial(self._read, signals)), 0.975)
+        correlations = np.zeros(len(self.names))
+        for each in self.covariances:
+            groups = regions.of(blocks, each.rows)
+            for signal in np.flatnonzero(np.isin(each.columns, np.arange(len(self.names))[signals])):
+                used = ~np.isnan(errors := each.errors[:, signal])
+                correlations[each.columns[signal]] = intraclass_correlation(errors[used], groups[used])
+        deviations = partial(shown.std, signals=signals)
+        shared = regions.sums(blocks, deviations) ** 2 - regions.sums(blocks, partial(_squares, deviations), power=2)
+        shared[-1] = shared[:-1].sum(axis=0)
+        return reach * np.sqrt(1 + correlations[signals] * shared.clip(0) / np.where(std > 0, std**2, np.inf))
 
     def describe(self) -> dict[str, str]:
         """Of several signals, the range of each parameter."""
@@ -144,6 +161,10 @@ class GmrfField(Field):
                 parts = each.parameters.batch(each.rows, np.zeros(weights.shape), weights).split(blocks)
                 return [_System(column, part, each.terms, each.trend, each.roots[signal]) for part in parts]
         return []
+
+
+def _squares(values: Callable[[Block], np.ndarray], block: Block) -> np.ndarray:
+    return values(block) ** 2
 
 
 def _begin_draws(block: Block, signals: slice, count: int) -> None:

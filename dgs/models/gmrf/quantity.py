@@ -63,7 +63,8 @@ def fit_quantity(
         held_out = replace(held_out, mean=readings.values - errors, std=held_out.std * np.sqrt(prior.thinned))
     held_out.mean[flagged] = screening.expected[flagged]
     weights = signals.known / signals.relative_noise[:, None]
-    covariance = Covariance(columns, signals.rows, weights, parameters, terms, trend, kriging.coefficients.root)
+    roots, errors = kriging.coefficients.root, np.where(signals.informative, kriging.errors, np.nan)
+    covariance = Covariance(columns, signals.rows, weights, parameters, terms, trend, roots, errors)
     outliers = _listed(screening, readings) if flagged.any() else []
     return Quantity(learned, covariance, held_out, outliers, learned.overall.moderated(kriging)[0], signals.centre)
 

@@ -114,7 +114,16 @@ def steer_by_learned(blocks: Blocks, model: Gmrf, learned: list[Learned]) -> Gmr
     blocks.map(_put_scale, np.array([each.mean_scale for each in learned]))
     nothing = np.empty(0, np.int64)
     covariances = [
-        Covariance(np.array([column]), nothing, np.empty((0, 1)), each.parameters, (), each.trend, np.empty((1, 0, 0)))
+        Covariance(
+            np.array([column]),
+            nothing,
+            np.empty((0, 1)),
+            each.parameters,
+            (),
+            each.trend,
+            np.empty((1, 0, 0)),
+            np.empty((0, 1)),
+        )
         for column, each in enumerate(learned)
     ]
     ratios, variances = np.array(
