@@ -9,7 +9,7 @@ from dgs.core.compile import scalar_kernel
 from dgs.graph.ids import number_ids
 from dgs.parallel.blocks import Block
 from dgs.parallel.communicator import Communicator
-from dgs.parallel.halo import Halo, shuffle, stack_rows
+from dgs.parallel.halo import Halo, join, shuffle, stack_rows
 from dgs.parallel.partition import RowPartition
 
 
@@ -27,7 +27,7 @@ def label_components(comm: Communicator, partition: RowPartition, blocks: list[B
     labels = _local_components(adjacency.indptr, halo.columns)
     sizes = np.bincount(labels)
     lowest = np.full(len(sizes), partition.rows)
-    np.minimum.at(lowest, labels, np.concatenate([np.empty(0, int), *(block.sorted_index for block in blocks)]))
+    np.minimum.at(lowest, labels, join([block.sorted_index for block in blocks], int))
     _propagate_lowest(comm, adjacency.indptr, halo, labels, lowest)
 
     numbering = number_ids(comm, [pa.array(lowest)], pa.int64())

@@ -19,7 +19,7 @@ from dgs.io.large_nodes import LargeNodeTable
 from dgs.io.metadata import are_links
 from dgs.parallel.blocks import Block, Blocks, set_local_blocks
 from dgs.parallel.communicator import Communicator, WorkerGroup
-from dgs.parallel.halo import shuffle
+from dgs.parallel.halo import join, shuffle
 from dgs.parallel.partition import RowPartition
 
 Reader = Callable[[Communicator], NumberedEdges]
@@ -82,7 +82,7 @@ def _load(comm: Communicator, read: Reader, only_largest: bool) -> tuple[RowPart
     if only_largest and components.count > 1:
         sorted_index = [block.sorted_index[block.components == components.largest] for block in blocks]
         keep = np.zeros(len(rows.ids), bool)
-        keep[shuffle(comm, rows.row_offsets, np.concatenate([np.empty(0, int), *sorted_index]))[0]] = True
+        keep[shuffle(comm, rows.row_offsets, join(sorted_index, int))[0]] = True
         partition, blocks = distribute_rows(comm, keep_rows(comm, rows, keep))
         components = label_components(comm, partition, blocks)
     set_local_blocks(comm, blocks)

@@ -47,13 +47,9 @@ class GraphNodes:
 
     def has(self, ids: pa.Array, *, exactly: bool = False) -> np.ndarray:
         """Which are ids of the graph; unless `exactly`, however they are spelt."""
-        wanted, found = ids if exactly else loosely_spelt(ids), np.zeros(len(ids), bool)
-        for piece in self.ids() if self.ids else self.table["node"].chunks if self.table else ():
-            held = piece.cast(self.id_type) if exactly else loosely_spelt(piece.cast(self.id_type))
-            found |= np.asarray(pc.is_in(wanted, held.filter(pc.is_in(held, wanted))))
-            if found.all():
-                break
-        return found
+        chunks = self.ids() if self.ids else self.table["node"].chunks if self.table else ()
+        held = (piece.cast(self.id_type) for piece in chunks)
+        return _among(ids, held) if exactly else _among(loosely_spelt(ids), map(loosely_spelt, held))
 
     def rows_named(self, table: Table, column: str) -> np.ndarray:
         """The rows of the node table that the column names, by their ids or an attribute; -1 for none."""
@@ -97,11 +93,18 @@ class GraphNodes:
         assert self.table is not None
         with suppress(InputError):
             wanted = match_ids(cells, kind := id_type_of([self.table.schema.field(name).type], "the node table"))
-            found = np.zeros(len(wanted), bool)
-            for held in (piece[name].cast(kind) for piece in pieces(self.table, [name])):
-                found |= np.asarray(pc.is_in(wanted, held.filter(pc.is_in(held, wanted))))
-            return int(found.sum())
+            return int(_among(wanted, (piece[name].cast(kind) for piece in pieces(self.table, [name]))).sum())
         return 0
+
+
+def _among(wanted: pa.Array, held: Iterable[pa.Array]) -> np.ndarray:
+    """Which are in some piece of `held`. Only `wanted` is hashed whole."""
+    found = np.zeros(len(wanted), bool)
+    for piece in held:
+        found |= np.asarray(pc.is_in(wanted, piece.filter(pc.is_in(piece, wanted))))
+        if found.all():
+            break
+    return found
 
 
 def _positions(cells: pa.Array, values: pa.ChunkedArray) -> pa.Array:

@@ -14,6 +14,7 @@ from dgs.core.formatting import format_list
 from dgs.graph.lookup import ids_of, known_rows, split_by_block
 from dgs.graph.node_tables import Codes, Numbers, distinct_labels, send_values, take_values
 from dgs.parallel.blocks import Block, Blocks
+from dgs.parallel.halo import join
 from dgs.selection.checkpoint import SelectionCheckpoint
 from dgs.selection.limits import BudgetAndQuotas
 from dgs.selection.nodes import BlockSelection, Nodes, selection_of
@@ -195,7 +196,7 @@ def _cheapest_in_block(block: Block, deficits: np.ndarray) -> tuple[np.ndarray, 
     parts = [
         _cheapest_indices(nodes.cost, eligible & (nodes.group == g), deficits[g]) for g in np.flatnonzero(deficits)
     ]
-    indices = np.concatenate([np.empty(0, dtype=int), *parts])
+    indices = join(parts, int)
     return nodes.rows[indices], nodes.cost[indices], nodes.group[indices]
 
 

@@ -8,7 +8,7 @@ from dgs.core.errors import InputError
 from dgs.graph.lookup import ids_of, local_indices
 from dgs.parallel.blocks import Block, Blocks, local_blocks
 from dgs.parallel.communicator import Communicator
-from dgs.parallel.halo import shuffle
+from dgs.parallel.halo import join, shuffle
 from dgs.parallel.partition import RowPartition
 from dgs.selection.nodes import selection_of
 
@@ -163,11 +163,11 @@ def _reached_by(comm: Communicator, partition: RowPartition, sources: np.ndarray
 def _count_cliques(comm: Communicator, partition: RowPartition, radius: int) -> int:
     """How many of this process's nodes are the centre of some eligible node."""
     blocks, owned = local_blocks(comm), partition.rows_of(comm)
-    degrees = np.concatenate([np.empty(0, dtype=np.int64), *map(_degrees, blocks)])
+    degrees = join([*map(_degrees, blocks)], np.int64)
     keys = degrees * partition.rows + np.arange(owned.start, owned.stop)
     for _ in range(radius):
         nodes, received = _send_to_neighbours(comm, partition, np.arange(len(owned)), keys)
         np.maximum.at(keys, nodes, received)
-    eligible = np.concatenate([np.empty(0, dtype=bool), *(selection_of(block).eligible for block in blocks)])
+    eligible = join([selection_of(block).eligible for block in blocks], bool)
     (centres,) = shuffle(comm, partition.row_offsets(comm.size), np.unique(keys[eligible] % partition.rows))
     return len(np.unique(centres))

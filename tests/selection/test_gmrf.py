@@ -50,6 +50,15 @@ def test_every_prefix_is_nearly_as_good_as_exact_greedy(weights, solver):
     assert "weak bound" in picks.certificate
 
 
+@pytest.mark.parametrize("weights", [gallery.preferential_attachment(900, 1, seed=4), ROADS], ids=["hubs", "roads"])
+def test_with_a_factor_the_picks_are_within_two_percent_of_exact_greedy(weights):
+    _, nodes, tau = pick(weights, 100)
+    prior = prior_covariance(weights.tocsr(), tau)
+    greedy = exact_greedy(prior, 100, 0.01)
+    for m in (5, 30, 100):
+        assert trace_after(prior, nodes[:m], 0.01) < 1.02 * trace_after(prior, greedy[:m], 0.01)
+
+
 @pytest.mark.parametrize("seed", range(25))
 def test_constraints_hold_and_the_bound_is_below_the_optimum(seed):
     case = RandomCase(seed)

@@ -47,7 +47,7 @@ class _Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class _Unmeasured:
+class _Unmeasured(Objective):
     """The picks will change, so their error is not worth a full fit."""
 
     objective: TrueError

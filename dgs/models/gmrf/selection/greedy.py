@@ -30,11 +30,18 @@ class NewPicks:
 
 
 def pick(
-    candidates: Candidates, picks: Nodes, solved: int, last_score: float, limits: BudgetAndQuotas, m: int, goal: int
+    candidates: Candidates,
+    picks: Nodes,
+    solved: int,
+    last_score: float,
+    limits: BudgetAndQuotas,
+    m: int,
+    goal: int,
+    exact: bool = False,
 ) -> NewPicks:
     """Up to `goal` picks in all. The gains are those after the first `solved` picks; `last_score` is 0 if all."""
     # Sampled gains are noisy and distances are not, and among many picks the noise wins some that leave holes.
-    power = 0.25 + 4 * (1 - candidates.precision) ** 2 * solved / (solved + _MANY_PICKS)
+    power = 0 if exact else 0.25 + 4 * (1 - candidates.precision) ** 2 * solved / (solved + _MANY_PICKS)
     graph = candidates.distances.indptr, candidates.distances.indices, candidates.distances.data
     distance = np.full(len(picks) + len(candidates.nodes), UNREACHED)
     _add_sites(graph, np.arange(solved), distance)

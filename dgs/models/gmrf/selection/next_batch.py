@@ -20,7 +20,7 @@ from dgs.models.gmrf.fit import fit_transformed
 from dgs.models.gmrf.learned import Learned
 from dgs.models.gmrf.posterior import Covariance
 from dgs.models.gmrf.prior import Gmrf
-from dgs.models.gmrf.selection.objective import GmrfSteering, PosteriorTrace
+from dgs.models.gmrf.selection.objective import GmrfSteering, Objective, PosteriorTrace
 from dgs.models.gmrf.selection.scores import end
 from dgs.models.gmrf.signals import Signals
 from dgs.models.gmrf.variances import find_variances, forget_variances
@@ -40,7 +40,7 @@ class _Calibrated:
 
 
 @dataclass(frozen=True, eq=False)
-class ExpectedError:
+class ExpectedError(Objective):
     """The mean squared error at the values that stay unmeasured, in the signals' units, times the total importance."""
 
     blocks: Blocks
@@ -58,9 +58,6 @@ class ExpectedError:
         self.store_model_variances(new := np.setdiff1d(rows, self.read))
         squares, counted, importance = np.sum(self.blocks.map(_totals, new, self.noise_ratios, self.largest), axis=0)
         return float(squares / counted * importance) if counted else 0.0
-
-    def growth(self, picks: int, usual: float) -> float:
-        return usual
 
     def release(self) -> None:
         self.blocks.workers.run(end)

@@ -1,7 +1,7 @@
 """What the rounds lower: as a rule, Tr(GΣ) under the design prior."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -13,22 +13,31 @@ from dgs.selection.constraints import FeasibleSet
 from dgs.selection.steering import Steering
 
 _DRAWS_TIMES_PICKS = 9000  # gives Tr Σ to about 1.5%: each pick leaves an error of its own, and these average out
+_PICKS_THAT_AVERAGE_OUT = 2000
 
 
-class Objective(Protocol):
+class Objective(ABC):
     """The squared error after readings at `rows`, summed with importance."""
 
+    @abstractmethod
     def update(self, rows: np.ndarray) -> float:
         """Leave each node's gain on the workers. Returns the error, perhaps roughly."""
 
+    @abstractmethod
     def measure(self, rows: np.ndarray) -> float:
         """The error as it is reported."""
 
-    def growth(self, picks: int, usual: float) -> float:
-        """The factor by which the next round may multiply the picks."""
-
+    @abstractmethod
     def release(self) -> None:
         """Give back what the workers hold for it."""
+
+    def growth(self, picks: int, usual: float) -> float:
+        """The factor by which the next round may multiply the picks."""
+        return usual
+
+    def is_rough(self, picks: int) -> bool:
+        """Whether the errors of `update` must be scaled to that of `measure` at the end."""
+        return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +55,7 @@ def steering_of(feasible: FeasibleSet) -> GmrfSteering:
 
 
 @dataclass(frozen=True, eq=False)
-class PosteriorTrace:
+class PosteriorTrace(Objective):
     blocks: Blocks
 
     def update(self, rows: np.ndarray) -> float:
@@ -56,8 +65,8 @@ class PosteriorTrace:
         draws = min(1 + _DRAWS_TIMES_PICKS // max(len(rows), 1), 2 * affordable_draws(self.blocks.nodes))
         return self.blocks.workers.run(estimate_mse, rows, draws)[0]
 
-    def growth(self, picks: int, usual: float) -> float:
-        return usual
+    def is_rough(self, picks: int) -> bool:
+        return picks < _PICKS_THAT_AVERAGE_OUT
 
     def release(self) -> None:
         self.blocks.workers.run(end)

@@ -51,6 +51,10 @@ def end(comm: Communicator, *others: type) -> None:
         block.state.discard(*others)
 
 
+def has_factor(comm: Communicator) -> bool:
+    return bool(comm.state[LocalDesign].posterior.solver.factor)
+
+
 def probe_weight(nodes: int) -> float:
     """How far the probes of one solve are trusted, from 0 to 1."""
     probes = padded(widest_batch(nodes)) // 2

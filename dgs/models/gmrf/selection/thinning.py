@@ -25,7 +25,7 @@ from dgs.models.gmrf.fit import fit_transformed
 from dgs.models.gmrf.interpolation import Batch, batches, interpolate, times_covariance
 from dgs.models.gmrf.memory import padded
 from dgs.models.gmrf.prior import Gmrf
-from dgs.models.gmrf.selection.objective import GmrfSteering, PosteriorTrace
+from dgs.models.gmrf.selection.objective import GmrfSteering, Objective, PosteriorTrace
 from dgs.models.gmrf.selection.scores import LocalDesign, end
 from dgs.models.gmrf.signals import Parameters, Signals
 from dgs.models.gmrf.solver import GraphSolver
@@ -53,7 +53,7 @@ class _Residuals:
 
 
 @dataclass(eq=False)
-class TrueError:
+class TrueError(Objective):
     """Of the reconstruction of the signals that the blocks hold, averaged over each node's values."""
 
     blocks: Blocks

@@ -12,6 +12,7 @@ import numpy as np
 from dgs.core.seeds import node_uniforms
 from dgs.estimation.regions import BlockRegions
 from dgs.linalg.alignment import LANES
+from dgs.linalg.direct.systems import FactorisedSystems
 from dgs.models.gmrf.selection.objective import Objective
 from dgs.models.gmrf.selection.scores import LocalDesign
 from dgs.parallel.blocks import Blocks, local_blocks
@@ -22,7 +23,7 @@ _TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
-class TotalsError:
+class TotalsError(Objective):
     blocks: Blocks
     at_nodes: Objective
 
@@ -33,9 +34,6 @@ class TotalsError:
 
     def measure(self, rows: np.ndarray) -> float:
         return self.at_nodes.measure(rows)
-
-    def growth(self, picks: int, usual: float) -> float:
-        return usual
 
     def release(self) -> None:
         self.at_nodes.release()
@@ -54,7 +52,7 @@ def _update_gains(comm: Communicator, rows: np.ndarray) -> None:
         cg.rhs[:, probe] = weights * signs * (region >= 0) / np.sqrt(LANES - 1)
     solved = cg.solve(systems, _TOLERANCE).checked()
     gains = (solved[: len(weights), :LANES].astype(float) ** 2).sum(axis=1)
-    if solver.factor:
-        variance = posterior.moments(rows, 0, probes=0).variance + posterior.noise
+    if isinstance(systems, FactorisedSystems):
+        variance = systems.inverse_diagonal() / posterior.prior.tau + posterior.noise
         gains /= np.maximum(variance, solver.sum(variance) / solver.nodes)
     design.gains, design.exact = gains + 1e-9 * solver.sum(gains) / solver.nodes, True
