@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dgs.core.compile import kernel
+from dgs.linalg.direct.elements import get, less_product, put, transposed
 from dgs.linalg.direct.ldl import Ldl
 from dgs.linalg.direct.structure import BlockStructure, SchurStructure, Structure
 
@@ -20,6 +22,7 @@ class Factor:
     def __init__(self, structure: Structure) -> None:
         self._structure, self.comm = structure, structure.comm
         self._room = [np.empty(4 * (len(each.pattern.rows) + len(each.pattern.order))) for each in structure.blocks]
+        self._schur_room = np.empty(4 * len(structure.schur.pattern.rows) if structure.schur else 0)
         self.owner: object = None  # by which a caller may know the latest factor again
 
     def factorise(self, coupling: np.ndarray, *shifts: np.ndarray | float) -> None:
@@ -41,11 +44,12 @@ class Factor:
         values = self._gather([ldl.values[ldl.pattern.schur] for ldl in self._parts])
         sums = self._gather([ldl.diagonal[ldl.pattern.eliminated :] for ldl in self._parts])
         if schur := structure.schur:
-            self._schur = Ldl(
-                schur.pattern,
-                _add_up(len(schur.pattern.rows), schur.entries, list(map(_transposed, values, schur.mirrored))),
-                _add_up(len(schur.pattern.order), schur.nodes, sums),
-            )
+            size = len(schur.pattern.rows)
+            (total := self._schur_room[: size * coupling.size].reshape(size, *coupling.shape)).fill(0)
+            for places, mirrored, part in zip(schur.entries, schur.mirrored, values, strict=True):
+                if len(part):  # which spares a small graph the compilation
+                    _add_entries(part, places, mirrored, total)
+            self._schur = Ldl(schur.pattern, total, _add_up(len(schur.pattern.order), schur.nodes, sums))
             self._schur.factorise()
 
     def solve(self, x: np.ndarray) -> None:
@@ -81,7 +85,7 @@ class Factor:
         def invert_schur(schur: SchurStructure) -> list[tuple[np.ndarray, np.ndarray]]:
             (ldl := self._schur).invert()
             places = zip(schur.entries, schur.mirrored, schur.nodes, strict=True)
-            return [(_transposed(ldl.values[at], mirrored), ldl.diagonal[nodes]) for at, mirrored, nodes in places]
+            return self.comm.map(lambda each: (_entries(ldl.values, *each[:2]), ldl.diagonal[each[2]]), places)
 
         def invert(block: BlockStructure, ldl: Ldl, inverse: tuple[np.ndarray, np.ndarray]) -> None:
             ldl.values[ldl.pattern.schur], ldl.diagonal[ldl.pattern.eliminated :] = inverse
@@ -108,8 +112,19 @@ class Factor:
         return structure.comm.scatter(by_rank)
 
 
-def _transposed(entries: np.ndarray, which: np.ndarray) -> np.ndarray:
-    return entries if entries.ndim == 1 else np.where(which[:, None, None], entries.swapaxes(1, 2), entries)
+@kernel
+def _add_entries(part: np.ndarray, places: np.ndarray, mirrored: np.ndarray, total: np.ndarray) -> None:
+    for at in range(len(places)):
+        entry = transposed(get(part, at)) if mirrored[at] else get(part, at)
+        put(total, places[at], less_product(get(total, places[at]), entry, -1.0))
+
+
+def _entries(total: np.ndarray, places: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+    part = total.take(places, axis=0)
+    if part.ndim > 1:
+        upper, lower = part[:, 0, 1], part[:, 1, 0]
+        upper[:], lower[:] = np.where(mirrored, lower, upper), np.where(mirrored, upper, lower)
+    return part
 
 
 def _add_up(size: int, places: list[np.ndarray], parts: list[np.ndarray]) -> np.ndarray:
