@@ -19,6 +19,11 @@ def table_of(picks, values, quantities=None):
     return SignalArray(pa.array(picks), values, [f"s{j}" for j in range(values.shape[1])], times, quantities)
 
 
+def region_columns(nodes, labels, weights):
+    given = {name: values for name, values in (("label", labels), ("weight", weights)) if values is not None}
+    return RegionColumns(pa.table({"node": range(nodes), **given}), **{name: name for name in given})
+
+
 class Rebuilt:
     def __init__(self, workers, weights, picks, values, *, noise_variance=None, quantities=None, model=None, **task):
         self.blocks = load_matrix(workers, weights).blocks
@@ -38,9 +43,7 @@ class Rebuilt:
         return self.gathered(self.field.draws(self.blocks, ALL, range(first, first + count), 0))
 
     def totals(self, labels=None, weights=None):
-        columns = RegionColumns(
-            pa.array(np.arange(len(self.mean))), None if labels is None else pa.array(labels), weights
-        )
+        columns = region_columns(len(self.mean), labels, weights)
         table = totals(self.blocks, self.field, columns.send(self.blocks))
         return {name: np.array(table[name]) for name in table.column_names}
 

@@ -76,8 +76,7 @@ def predictors_of(options: Options, source: Source) -> Predictors | None:
         return None
     if source.nodes is None or source.nodes.num_columns == 1:
         raise InputError("--predictors needs attributes, and this graph has none. Give them with --nodes.")
-    columns, ids = predictor_columns(options, source.nodes), source.nodes["node"].combine_chunks()
-    return encode(ids, [(name, kind, source.nodes[name]) for name, kind in columns.items()])
+    return encode(source.nodes, predictor_columns(options, source.nodes))
 
 
 def predictor_columns(options: Options, nodes: pa.Table) -> dict[str, str | None]:

@@ -67,8 +67,8 @@ def _features(nodes: pa.Table, places: pa.Table, options: Options) -> np.ndarray
     )
     assert both is not None
     with recorded_warnings(silent=True):  # the graph's own predictors gave them
-        predictors = encode(ids, [(name, kind, both[name]) for name, kind in columns.items()]) if columns else None
-    for term, values in zip(predictors.terms, predictors.values.T, strict=True) if predictors else ():
+        predictors = encode(both, columns) if columns else None
+    for term, values in zip(predictors.terms, next(predictors.lines())[1].T, strict=True) if predictors else ():
         own, *more = term.features(values)
         features += (
             [own] if term.categories else [(own - own[: len(nodes)].mean()) / (own[: len(nodes)].std() or 1), more[-1]]

@@ -1,6 +1,6 @@
 """The regions that totals are taken over, and each node's weight in them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,10 @@ from scipy.sparse import csr_array
 
 from dgs.core.errors import InputError
 from dgs.core.formatting import format_list
-from dgs.graph.lookup import BlockValues, rows_of, split_by_block
+from dgs.graph.lookup import rows_of, send_lines, take_lines
+from dgs.io.ids import one_array
+from dgs.io.large_nodes import NodeTable, digest_of, pieces
+from dgs.io.numbers import to_numbers
 from dgs.parallel.blocks import Block, Blocks
 
 
@@ -55,44 +58,58 @@ class Regions:
 
 @dataclass(frozen=True, eq=False)
 class RegionColumns:
-    """From the node table. Without them there is only the whole graph, and every node weighs 1."""
+    """Of the node table. Without them there is only the whole graph, and every node weighs 1."""
 
-    ids: pa.Array | None = None
-    labels: pa.Array | None = None
-    weights: np.ndarray | None = None
+    nodes: NodeTable | None = None
+    label: str | None = None
+    weight: str | None = None
+
+    def digest(self) -> list[str | None]:
+        return [] if self.nodes is None else [self.label, self.weight, digest_of(self.nodes, self._columns)]
 
     def send(self, blocks: Blocks) -> Regions:
-        rows = np.empty(0, int) if self.ids is None else rows_of(blocks, self.ids)
-        listed, columns = np.flatnonzero(rows >= 0), np.tile([-1.0, 1.0], (len(rows), 1))
-        names = pa.array([], pa.large_string())
-        if (labels := self.labels) is not None:
-            labels = labels.cast(labels.type.value_type) if pa.types.is_dictionary(labels.type) else labels
-            names = pc.unique(labels.take(listed)).drop_null().sort()
-            columns[:, 0] = pc.index_in(labels, names).fill_null(-1)
-        if self.weights is not None:
-            columns[:, 1] = self.weights
-            self._check_weights(
-                listed[~(columns[listed, 1] >= 0) | np.isinf(columns[listed, 1])], blocks.nodes - len(listed)
-            )
-        blocks.map_each(_hold, split_by_block(blocks, rows[listed], columns[listed]))
+        found = [self._labels(piece).unique() for piece in self._pieces(blocks)] if self.label else []
+        names = pa.concat_arrays(found or [pa.array([], pa.large_string())]).unique().drop_null().sort()
+        listed = send_lines(blocks, (self._line(piece, names) for piece in self._pieces(blocks)), (-1, 1))
+        blocks.map(_hold)
+        if self.weight and listed < blocks.nodes:
+            raise _without_weight(f"{blocks.nodes - listed:,} nodes that the table lacks")
         return Regions(pa.concat_arrays([names, pa.nulls(1, names.type)]))
 
-    def _check_weights(self, bad: np.ndarray, unlisted: int) -> None:
-        assert self.ids is not None
-        if len(bad) or unlisted:
-            nodes = (
-                f"node {format_list(self.ids.take(bad))}" if len(bad) else f"{unlisted:,} nodes that the table lacks"
-            )
-            raise InputError(
-                f"--total-weight has no finite number from 0 up for {nodes}. Give every node a weight, and 0 to"
-                " one that should not count."
-            )
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(filter(None, ("node", self.label, self.weight))))
+
+    def _pieces(self, blocks: Blocks) -> Iterator[pa.Table]:
+        """With only the lines of the graph's nodes."""
+        for piece in () if self.nodes is None else pieces(self.nodes, self._columns):
+            yield piece.filter(rows_of(blocks, one_array(piece["node"])) >= 0)
+
+    def _labels(self, piece: pa.Table) -> pa.Array:
+        labels = piece[self.label]
+        return one_array(labels.cast(labels.type.value_type) if pa.types.is_dictionary(labels.type) else labels)
+
+    def _line(self, piece: pa.Table, names: pa.Array) -> tuple[pa.Array, np.ndarray]:
+        ids, columns = one_array(piece["node"]), np.tile([-1.0, 1.0], (len(piece), 1))
+        if self.label:
+            columns[:, 0] = pc.index_in(self._labels(piece), names).fill_null(-1)
+        if self.weight:
+            columns[:, 1] = to_numbers(piece[self.weight], lambda row: f"--total-weight at node {ids[row]}")
+            if (bad := ~(columns[:, 1] >= 0) | np.isinf(columns[:, 1])).any():
+                raise _without_weight(f"node {format_list(ids.filter(bad))}")
+        return ids, columns
 
 
-def _hold(block: Block, listed: BlockValues) -> None:
-    region, weight = np.full(len(block), -1), np.ones(len(block))
-    region[listed.indices], weight[listed.indices] = listed.values.T
-    block.state.put(BlockRegions(region, weight))
+def _without_weight(nodes: str) -> InputError:
+    return InputError(
+        f"--total-weight has no finite number from 0 up for {nodes}. Give every node a weight, and 0 to one that"
+        " should not count."
+    )
+
+
+def _hold(block: Block) -> None:
+    region, weight = take_lines(block).T
+    block.state.put(BlockRegions(region.astype(int), weight.copy()))
 
 
 def _sums(block: Block, regions: Regions, values: Callable[[Block], np.ndarray], power: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From the user's node ids to rows, and back."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,6 +70,35 @@ def split_by_block(blocks: Blocks, rows: np.ndarray, values: np.ndarray) -> list
     order, starts = np.argsort(rows), blocks.partition.starts
     parts = np.split(order, np.searchsorted(rows[order], starts[1:-1]))
     return [BlockValues(rows[part] - start, values[part]) for part, start in zip(parts, starts[:-1], strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sent:
+    values: np.ndarray
+
+
+def send_lines(blocks: Blocks, lines: Iterable[tuple[pa.Array, np.ndarray]], default: Sequence[float]) -> int:
+    """Pass a table of ids by numbers to the blocks, a piece at a time. Returns how many of its lines are nodes."""
+    blocks.map(_begin_lines, default)
+    listed = 0
+    for ids, values in lines:
+        rows = rows_of(blocks, ids)
+        blocks.map_each(_add_lines, split_by_block(blocks, rows[rows >= 0], values[rows >= 0]))
+        listed += int(np.count_nonzero(rows >= 0))
+    return listed
+
+
+def take_lines(block: Block) -> np.ndarray:
+    """What `send_lines` left, once. A node without a line has the default."""
+    return block.state.pop(_Sent).values
+
+
+def _begin_lines(block: Block, default: Sequence[float]) -> None:
+    block.state.put(_Sent(np.tile(np.array(default, float), (len(block), 1))))
+
+
+def _add_lines(block: Block, listed: BlockValues) -> None:
+    block.state[_Sent].values[listed.indices] = listed.values
 
 
 def local_indices(block: Block, rows: np.ndarray) -> np.ndarray:

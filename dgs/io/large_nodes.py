@@ -1,14 +1,18 @@
 """A node table too large for the driver. It stays in its files, and is read a partition or a column at a time."""
 
+import hashlib
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 LARGE_ROWS = 1 << 20
+_FEW_VALUES = 1024
 
 IdReader = Callable[[], pa.Array]
 
@@ -67,6 +71,26 @@ def pieces(nodes: NodeTable, columns: Sequence[str]) -> Iterator[pa.Table]:
 
 def whole(nodes: NodeTable) -> pa.Table:
     return nodes.select(nodes.column_names)
+
+
+def sample_of(nodes: NodeTable, columns: Sequence[str]) -> pa.Table:
+    """All rows of a small table. Of a large one, evenly spaced rows, and one for each value of a column with few."""
+    step, parts = -(-len(nodes) // LARGE_ROWS) if isinstance(nodes, LargeNodeTable) else 1, []
+    for piece in pieces(nodes, columns):
+        kept = np.arange(len(piece)) % step == 0
+        for column in piece.columns if step > 1 else ():
+            if not pa.types.is_nested(column.type) and len(distinct := column.unique()) <= _FEW_VALUES:
+                cells = column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+                kept[pc.index_in(distinct.cast(cells.type), cells)] = True
+        parts.append(piece.filter(kept))
+    return pa.concat_tables(parts)
+
+
+def digest_of(nodes: NodeTable, columns: Sequence[str]) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces(nodes, columns):
+        digest.update(pickle.dumps(piece))
+    return digest.hexdigest()
 
 
 def rows_for(nodes: NodeTable, ids: pa.Array | pa.ChunkedArray, columns: Sequence[str] | None = None) -> pa.Table:

@@ -4,15 +4,18 @@ Reference: Hastie, Tibshirani and Friedman, The Elements of Statistical Learning
 """
 
 import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from dgs.core.errors import InputError, warn
-from dgs.graph.lookup import BlockValues, rows_of, split_by_block
+from dgs.graph.lookup import send_lines, take_lines
 from dgs.io.ids import in_one_case, one_array
+from dgs.io.large_nodes import NodeTable, digest_of, pieces, sample_of
 from dgs.io.missing import Tally, judge
 from dgs.io.numbers import MISSING, is_number, is_numeric, is_text, to_numbers
 from dgs.parallel.blocks import Block, Blocks
@@ -58,17 +61,32 @@ class BlockPredictors:
     values: np.ndarray  # nodes by terms
 
 
+Encoder = Callable[[pa.ChunkedArray, pa.Array], np.ndarray]  # from a column's cells and their ids, to a term's values
+
+
 @dataclass(frozen=True, eq=False)
 class Predictors:
     terms: Terms
-    ids: pa.Array
-    values: np.ndarray  # ids by terms
+    nodes: NodeTable  # with a column for each term
+    encoders: tuple[Encoder, ...]
+
+    def lines(self) -> Iterator[tuple[pa.Array, np.ndarray]]:
+        """Pieces of the table: ids, and their values by terms."""
+        for piece in pieces(self.nodes, self._columns):
+            ids, pairs = one_array(piece["node"]), zip(self.terms, self.encoders, strict=True)
+            yield ids, np.column_stack([encoder(piece[term.name], ids) for term, encoder in pairs])
+
+    def digest(self) -> tuple[Terms, str]:
+        return self.terms, digest_of(self.nodes, self._columns)
+
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(["node", *(term.name for term in self.terms)]))
 
     def send(self, blocks: Blocks) -> Terms:
         """Have each block hold its `BlockPredictors`. A node that the table lacks has gaps."""
-        rows = rows_of(blocks, self.ids)
-        parts = split_by_block(blocks, rows[rows >= 0], self.values[rows >= 0])
-        sizes = zip(*blocks.map_each(_hold, parts, self.terms), strict=True)
+        send_lines(blocks, self.lines(), [np.nan] * len(self.terms))
+        sizes = zip(*blocks.map(_hold, self.terms), strict=True)
         return tuple(
             replace(term, sizes=tuple(np.sum(counts, axis=0).tolist()))
             for term, counts in zip(self.terms, sizes, strict=True)
@@ -90,36 +108,40 @@ def predictors_at(blocks: Blocks, rows: np.ndarray) -> np.ndarray:
     return blocks.at_rows(_values_at, rows)[0]
 
 
-def encode(ids: pa.Array, columns: list[tuple[str, str | None, pa.ChunkedArray]]) -> Predictors | None:
-    """From each column's name, kind ("category", "number" or None) and cells. None if all are constant."""
-    encoded = []
-    for name, kind, cells in columns:
-        term, values = _encode_column(name, kind, cells, ids)
-        gaps = np.isnan(values)
-        if gaps.all() or (not gaps.any() and np.ptp(values) == 0):
-            warn(f"The predictor {name} is {'empty' if gaps.all() else 'the same'} at every node, and is left out.")
+def encode(nodes: NodeTable, kinds: Mapping[str, str | None]) -> Predictors | None:
+    """From each column's name and kind: "category", "number" or None. None if all are constant."""
+    sample = sample_of(nodes, list(dict.fromkeys(["node", *kinds])))
+    ids, kept = one_array(sample["node"]), []
+    for name, kind in kinds.items():
+        term, encoder = _fit_column(name, kind, sample[name], ids)
+        gaps = sum(int(np.isnan(values).sum()) for _, values in Predictors((term,), nodes, (encoder,)).lines())
+        if gaps == len(nodes) or (not gaps and np.ptp(encoder(sample[name], ids)) == 0):
+            warn(f"The predictor {name} is {'empty' if gaps else 'the same'} at every node, and is left out.")
             continue
-        if gaps.any():
-            warn(f"The predictor {name} has no value at {gaps.sum():,} of {len(gaps):,} nodes, which count as a class.")
-        encoded.append((term, values))
-    if not encoded:
-        return None
-    return Predictors(tuple(term for term, _ in encoded), ids, np.column_stack([values for _, values in encoded]))
+        if gaps:
+            warn(f"The predictor {name} has no value at {gaps:,} of {len(nodes):,} nodes, which count as a class.")
+        kept.append((term, encoder))
+    return Predictors(tuple(term for term, _ in kept), nodes, tuple(each for _, each in kept)) if kept else None
 
 
-def _encode_column(name: str, kind: str | None, cells: pa.ChunkedArray, ids: pa.Array) -> tuple[Term, np.ndarray]:
+def _fit_column(name: str, kind: str | None, cells: pa.ChunkedArray, ids: pa.Array) -> tuple[Term, Encoder]:
     if pa.types.is_dictionary(cells.type):
         cells, kind = cells.cast(cells.type.value_type), kind or "category"
     if kind != "number" and not is_numeric(cells.type) and (kind or not _holds_numbers(name, cells, ids)):
-        return _encode_categories(name, cells)
-    numbers = to_numbers(cells, lambda row: f"The predictor {name} at node {ids[row]}")
-    gaps = [] if kind == "category" else judge([Tally().add(numbers)], [name], f"The predictor {name}", missing="")[0]
-    numbers = np.where(np.isinf(numbers) | np.isin(numbers, gaps), np.nan, numbers)
+        return _fit_categories(name, cells)
+    tally = Tally().add(_numbers(name, [], cells, ids))
+    gaps = [] if kind == "category" else judge([tally], [name], f"The predictor {name}", missing="")[0]
+    numbers = _numbers(name, gaps, cells, ids)
     distinct = np.unique(numbers[~np.isnan(numbers)])
     codes = len(distinct) <= _MOST_CODES and (distinct == distinct.round()).all()
     if kind == "category" or (kind is None and codes) or len(distinct) < 2:
-        return _encode_categories(name, pc.if_else(pa.array(np.isnan(numbers)), None, cells))
-    return _encode_numbers(name, numbers)
+        return _fit_categories(name, pc.if_else(pa.array(np.isnan(numbers)), None, cells))
+    return _fit_numbers(name, gaps, numbers[~np.isnan(numbers)])
+
+
+def _numbers(name: str, gaps: list[float], cells: pa.ChunkedArray, ids: pa.Array) -> np.ndarray:
+    numbers = to_numbers(cells, lambda row: f"The predictor {name} at node {ids[row]}")
+    return np.where(np.isinf(numbers) | np.isin(numbers, gaps), np.nan, numbers)
 
 
 def _holds_numbers(name: str, cells: pa.ChunkedArray, ids: pa.Array) -> bool:
@@ -137,9 +159,9 @@ def _holds_numbers(name: str, cells: pa.ChunkedArray, ids: pa.Array) -> bool:
     return True
 
 
-def _encode_categories(name: str, cells: pa.ChunkedArray) -> tuple[Term, np.ndarray]:
+def _fit_categories(name: str, cells: pa.ChunkedArray) -> tuple[Term, Encoder]:
     try:
-        labels = in_one_case(one_array(pc.utf8_trim_whitespace(cells.cast(pa.large_string()))))
+        labels = in_one_case(_labels(cells))
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         raise InputError(f"The predictor {name} holds neither numbers nor text. Name another column.") from None
     counted = pa.Table.from_struct_array(pc.value_counts(labels.filter(pc.not_equal(labels, ""))))
@@ -148,13 +170,20 @@ def _encode_categories(name: str, cells: pa.ChunkedArray) -> tuple[Term, np.ndar
         warn(
             f"The predictor {name} has {len(counted):,} categories. All but the {len(kept)} most common count as gaps."
         )
-    return Term(name, tuple(kept.to_pylist())), np.array(pc.index_in(labels, kept.combine_chunks()).cast(pa.float64()))
+    return Term(name, tuple(kept.to_pylist())), partial(_category_indices, pc.utf8_lower(one_array(kept)))
 
 
-def _encode_numbers(name: str, numbers: np.ndarray) -> tuple[Term, np.ndarray]:
+def _labels(cells: pa.ChunkedArray) -> pa.Array:
+    return one_array(pc.utf8_trim_whitespace(cells.cast(pa.large_string())))
+
+
+def _category_indices(categories: pa.Array, cells: pa.ChunkedArray, _: pa.Array) -> np.ndarray:
+    return np.array(pc.index_in(pc.utf8_lower(_labels(cells)), categories).cast(pa.float64()))
+
+
+def _fit_numbers(name: str, gaps: list[float], numbers: np.ndarray) -> tuple[Term, Encoder]:
     """A value far from the rest is moved next to the other values, and the tails are winsorised."""
-    known = ~np.isnan(numbers)
-    distinct, index, counts = np.unique(numbers[known], return_inverse=True, return_counts=True)
+    distinct, index, counts = np.unique(numbers, return_inverse=True, return_counts=True)
     widest_step = np.ptp(np.quantile(distinct, [0.25, 0.75], method="lower")) or np.inf
     places = np.concatenate([[0], np.minimum(np.diff(distinct), widest_step).cumsum()])
     low, high = np.quantile(places[index], [_WINSORISED, 1 - _WINSORISED], method="nearest")
@@ -163,9 +192,13 @@ def _encode_numbers(name: str, numbers: np.ndarray) -> tuple[Term, np.ndarray]:
     ranks = counts.cumsum() - counts / 2
     even = (places + (ranks - ranks[0]) / np.ptp(ranks)) / 2
     knots = np.unique([0, 1, *np.interp(np.arange(1, _INTERVALS) / _INTERVALS, even, places)])
-    values = np.full(len(numbers), np.nan)
-    values[known] = places[index]
-    return Term(name, knots=tuple(knots.tolist())), values
+    return Term(name, knots=tuple(knots.tolist())), partial(_places, name, gaps, distinct, places)
+
+
+def _places(
+    name: str, gaps: list[float], distinct: np.ndarray, places: np.ndarray, cells: pa.ChunkedArray, ids: pa.Array
+) -> np.ndarray:
+    return np.asarray(np.interp(_numbers(name, gaps, cells, ids), distinct, places))
 
 
 def _feature_groups(terms: Terms, values: np.ndarray) -> list[np.ndarray]:
@@ -173,9 +206,8 @@ def _feature_groups(terms: Terms, values: np.ndarray) -> list[np.ndarray]:
     return [np.ones((len(values), 1)), *groups]
 
 
-def _hold(block: Block, listed: BlockValues, terms: Terms) -> list[np.ndarray]:
-    values = np.full((len(block), len(terms)), np.nan)
-    values[listed.indices] = listed.values
+def _hold(block: Block, terms: Terms) -> list[np.ndarray]:
+    values = take_lines(block)
     block.state.put(BlockPredictors(values))
     return [np.bincount(term.classes(values[:, at]), minlength=term.class_count) for at, term in enumerate(terms)]
 

@@ -95,9 +95,8 @@ def _checkpoint(context: Context, blocks: Blocks, model: Model, task: SelectionT
     file, constraints = context.checkpoints[PicksFile], task.constraints
     tables = [content_digest(blocks, table) for table in (constraints.cost, constraints.groups, constraints.importance)]
     known = task.readings if task.signal is None else blocks.map(_truth_digest)
-    asked = pickle.dumps(
-        (task.settings, constraints, task.predictors, task.transform, task.regions, tables, known, model.tables())
-    )
+    columns = task.predictors and task.predictors.digest(), task.regions.digest()
+    asked = pickle.dumps((task.settings, constraints, columns, task.transform, tables, known, model.tables()))
     if values := file.values(selection_fingerprint(blocks, [model.to_json(), hashlib.sha256(asked).hexdigest()])):
         progress("selection: carrying on from the stored rounds")
     return SelectionCheckpoint(values, save)

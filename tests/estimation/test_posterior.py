@@ -4,13 +4,11 @@ import json
 import warnings
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
 import dgs
 from dgs.core.errors import DgsWarning, InputError
 from dgs.estimation.field import ALL
-from dgs.estimation.regions import RegionColumns
 from dgs.estimation.scores import in_words
 from dgs.graph import gallery
 from dgs.models.gmrf import quantity
@@ -21,7 +19,7 @@ from dgs.parallel.threads import ThreadGroup
 from scripts.checks.dense_gmrf import DensePosterior
 from scripts.checks.made_up import barbell, outside_holes, random_fields, widely_weighted
 from tests.graphs import load_matrix
-from tests.posteriors import Rebuilt, table_of
+from tests.posteriors import Rebuilt, region_columns, table_of
 from tests.selection.reference import conditioned, prepared, random_basis
 from tests.simulated import SimulatedGroup
 
@@ -44,7 +42,7 @@ def test_deviations_totals_and_draws_are_those_of_dense_algebra(workers, a, solv
     blocks, weights = load_matrix(workers, GRID).blocks, np.linspace(0, 3, 225)
     dense = DensePosterior(blocks, GRID, PICKS, random_fields(GRID, 1, a)[PICKS, 0], Gmrf())
     assert dense.mean_error < 1e-5 and dense.std_error < 1e-5
-    regions = RegionColumns(pa.array(np.arange(225)), pa.array(QUARTERS), weights).send(blocks)
+    regions = region_columns(225, QUARTERS, weights).send(blocks)
     sums = weights * np.vstack([np.arange(4)[:, None] == QUARTERS, np.ones(225)])
     expected = np.diag(sums @ dense.covariance @ sums.T)
     np.testing.assert_allclose(dense.field.total_variances(blocks, ALL, regions, 0)[:, 0], expected, rtol=1e-3)
@@ -60,7 +58,7 @@ def test_the_spectral_model_has_the_totals_and_draws_of_dense_algebra():
     values[:3, 1] = np.nan
     blocks, model = prepared(u, prior_variance=1, noise_variance=0.1)
     field, weights = conditioned(blocks, model, nodes, values), random.uniform(size=40)
-    variances = field.total_variances(blocks, ALL, RegionColumns(pa.array(range(40)), None, weights).send(blocks), 0)
+    variances = field.total_variances(blocks, ALL, region_columns(40, None, weights).send(blocks), 0)
     draws = np.concatenate(blocks.map(field.draws(blocks, ALL, range(2000), 0)))
     for signal, read in enumerate((nodes, nodes[3:])):
         covariance = u @ np.linalg.inv(np.eye(6) + u[read].T @ u[read] / 0.1) @ u.T

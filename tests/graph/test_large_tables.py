@@ -48,6 +48,30 @@ def test_a_large_node_table_gives_the_same_run(files):
     np.testing.assert_equal(job("large"), expected)
 
 
+def test_predictors_and_regions_pass_through_the_driver_in_pieces(files, monkeypatch):
+    """The one node of the third kind is in no even sample of the rows."""
+    nodes, random = pd.read_parquet("nodes.parquet"), np.random.default_rng(0)
+    nodes["width"], nodes["kind"] = random.random(401), pd.Categorical(np.where(np.arange(401) == 3, "c", nodes.side))
+    nodes.to_parquet("nodes.parquet", row_group_size=100)
+    read = nodes[:120].rename(columns={"id": "node"})
+    readings = read[["node"]].assign(value=5 * read.width + 3 * (read.kind == "1") + random.normal(0, 0.1, 120))
+
+    def rebuilt():
+        options = {"nodes": "nodes.parquet", "weights": "none", "regions": "kind", "total_weight": "width"}
+        with pytest.warns(dgs.DgsWarning, match="1 of the 401 ids") as caught:
+            result = dgs.reconstruct("edges.parquet", readings, predictors="width,kind", **options)
+        assert len(caught) == 1
+        return result.values, result.totals().to_pydict()
+
+    values, totals = rebuilt()
+    files()
+    monkeypatch.setattr(LargeNodeTable, "select", lambda *_: pytest.fail("the driver read a whole column"))
+    large_values, large_totals = rebuilt()
+    assert large_totals["region"] == totals["region"] == ["0", "1", "c", None]
+    np.testing.assert_allclose(large_totals["total"], totals["total"], rtol=0.01)
+    assert np.sqrt(np.mean((large_values - values) ** 2)) < 0.03
+
+
 def test_the_plain_job_never_takes_a_whole_column(files, monkeypatch):
     files()
     monkeypatch.setattr(LargeNodeTable, "select", lambda *_: pytest.fail("the driver read a whole column"))

@@ -6,13 +6,13 @@ from scipy import sparse
 
 import dgs
 from dgs.estimation.field import ALL
-from dgs.estimation.regions import RegionColumns
 from dgs.models.gmrf.prior import Gmrf
 from dgs.models.predictors import encode
 from dgs.models.shrinkage import log_variance_regression, shrunken_regression
 from dgs.parallel.threads import ThreadGroup
 from scripts.checks.dense_gmrf import DensePosterior
 from tests.graphs import load_matrix
+from tests.posteriors import region_columns
 
 pytestmark = pytest.mark.filterwarnings("ignore:The other readings contradict", "ignore:.*of the values are 0")
 
@@ -40,11 +40,11 @@ def rmse(result, signal=SIGNAL):
 def test_it_is_dense_universal_kriging(noisy_kind):
     """For the fitted hyperparameters: the mean, the deviations, a total's variance and the draws."""
     signal = SIGNAL + noisy_kind * 3 * (KIND == 3) * FIELD[::-1] ** 2
-    encoded = encode(pa.array(np.arange(N)), [(name, None, pa.table(NODES)[name]) for name in ("kind", "width")])
+    encoded = encode(pa.table(NODES), {"kind": None, "width": None})
     with ThreadGroup(1) as workers:
         blocks = load_matrix(workers, GRID).blocks
         dense = DensePosterior(blocks, GRID, READ, signal[READ], Gmrf().with_predictors(blocks, encoded))
-        regions = RegionColumns(pa.array(np.arange(N)), pa.array(KIND), WIDTH).send(blocks)
+        regions = region_columns(N, KIND, WIDTH).send(blocks)
         variances = dense.field.total_variances(blocks, ALL, regions, 0)[:, 0]
         draws = dense.gathered(dense.field.draws(blocks, ALL, range(400), 0))[:, 0]
     assert (np.ptp(dense.amplitude) > 0) == noisy_kind

@@ -1,11 +1,9 @@
 """The errors that a selection states, and picks for totals."""
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
 import dgs
-from dgs.estimation.regions import RegionColumns
 from dgs.graph import gallery
 from dgs.models.gmrf.model import GmrfModel
 from dgs.models.protocol import ModelSettings, SelectionTask
@@ -14,7 +12,7 @@ from dgs.selection.settings import SelectionSettings
 from scripts.checks.dense_gmrf import prior_covariance, trace_after
 from scripts.checks.made_up import random_fields
 from tests.graphs import load_matrix
-from tests.posteriors import by_node
+from tests.posteriors import by_node, region_columns
 
 GRID = gallery.grid(15, 15)
 FIELDS = random_fields(GRID, 6, a=5)
@@ -77,9 +75,7 @@ def test_picks_for_weighted_totals_lower_their_variance():
         blocks = load_matrix(workers, GRID).blocks
         order = np.concatenate(blocks.map(lambda block: block.sorted_index))
         for aim in ("nodes", "totals"):
-            task = SelectionTask(
-                SelectionSettings(12, aim=aim), regions=RegionColumns(pa.array(range(225)), None, weights)
-            )
+            task = SelectionTask(SelectionSettings(12, aim=aim), regions=region_columns(225, None, weights))
             model = GmrfModel.fit(blocks, ModelSettings()).for_picks(blocks, task.checkpoint)
             picks, prior = order[model.select(blocks, task).rows], prior_covariance(GRID, model.prior.tau)
             explained = np.linalg.solve(prior[np.ix_(picks, picks)] + 0.01 * np.eye(12), prior[picks])

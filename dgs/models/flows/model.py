@@ -11,6 +11,8 @@ from dgs.core.errors import InputError, recorded_warnings, warn
 from dgs.estimation.field import Field, Outlier
 from dgs.estimation.readings import Readings, SignalRows, match_readings
 from dgs.graph.lookup import ids_of, rows_of
+from dgs.io.ids import one_array
+from dgs.io.large_nodes import whole
 from dgs.models.caveats import warn_of_outliers
 from dgs.models.flows.centrality import centrality
 from dgs.models.flows.field import reconciled
@@ -124,13 +126,15 @@ class FlowsModel(GmrfModel):
         return self._with_routes(blocks, network, predictors) if used else predictors
 
     def _with_routes(self, blocks: Blocks, network: Network, others: Predictors | None) -> Predictors | None:
-        ids = ids_of(blocks, np.arange(blocks.nodes)) if others is None else others.ids
-        routes = np.append(centrality(network, self.prior.seed), np.nan)[rows_of(blocks, ids)]
+        nodes = pa.table({"node": ids_of(blocks, np.arange(blocks.nodes))}) if others is None else whole(others.nodes)
+        routes = np.append(centrality(network, self.prior.seed), np.nan)[rows_of(blocks, one_array(nodes["node"]))]
+        kept = [name for name in nodes.column_names if name != _CENTRALITY]
+        nodes = nodes.select(kept).append_column(_CENTRALITY, [pa.array(routes, from_pandas=True)])
         with recorded_warnings(silent=True):  # of a constant predictor, which the user did not give
-            own = encode(ids, [(_CENTRALITY, "number", pa.chunked_array([pa.array(routes, from_pandas=True)]))])
+            own = encode(nodes, {_CENTRALITY: "number"})
         if own is None or others is None:
             return own or others
-        return Predictors(others.terms + own.terms, ids, np.hstack([others.values, own.values]))
+        return Predictors(others.terms + own.terms, nodes, others.encoders + own.encoders)
 
 
 def _any_conserved(slacks: Slacks) -> bool:

@@ -53,6 +53,6 @@ def _left_by_greedy(spectrum: DenseSpectrum, precision: Precision, stations: np.
     covariance = passing.sum(axis=0).real * precision.scale * precision.scale[:, None]
     errors, left = Errors(covariance[np.ix_(stations, stations)][None]), np.ones(len(stations), bool)
     while left.sum() > count:
-        best = np.where(left, errors.gains(np.ones(len(left))), -1).argmax(keepdims=True)
+        best = np.where(left, errors.gains(np.ones(len(left))), -1).argmax(axis=0, keepdims=True)
         errors, left[best] = errors.given(best), False
     return left

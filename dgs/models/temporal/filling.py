@@ -151,7 +151,7 @@ def _estimate(job: Conditioning, means_only: bool, gaps: Gaps, table: np.ndarray
     # Even the means need deviations, if they are of a square or an exponential.
     found = deviations(gaps, filled, wanted, series.transform.zero, job.seed, 0 if means_only else DRAWS_WORK, run)
     stds = np.zeros(table.shape, np.float32)
-    closed = gaps.missing[:, job.axis.read_places].all(axis=1)[wanted // job.length]
+    closed = np.take(gaps.missing[:, job.axis.read_places].all(axis=1), wanted // job.length)
     stds.ravel()[wanted] = calibrated = series.calibration.applied(found, closed) if job.timed else found.model
     factors = np.zeros(table.shape, np.float16)
     factors.ravel()[wanted] = np.minimum(calibrated / found.model, 6e4)
