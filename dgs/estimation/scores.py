@@ -6,11 +6,12 @@ posterior variances, which is the ratio estimator of Cochran, Sampling Technique
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from dgs.core.formatting import format_list, with_range
+from dgs.estimation.excess import Excess
 from dgs.estimation.field import ALL, Field, HeldOut, Score
 from dgs.estimation.readings import Measured, Readings
 from dgs.parallel.blocks import Block, Blocks
@@ -37,10 +38,25 @@ def scored(blocks: Blocks, field: Field, readings: Readings) -> Field:
             figures = rmse, low, float(np.sqrt(high**2 + aside))
             count = round(counts[columns].sum()) or int(np.isfinite(errors).sum())
             scores.append(Score(name, *figures, float(np.sqrt(np.nanmean(plain**2))), count))
+    return replace(field, **pooled(scores))
+
+
+def pooled(scores: Sequence[Score]) -> dict[str, Any]:
+    """The keywords of a field with these scores."""
     if not scores:
-        return field
+        return {}
     rmse, low, high, baseline = (_pooled(scores, name) for name in ("rmse", "low", "high", "baseline"))
-    return replace(field, scores=scores, held_out_rmse=rmse, held_out_range=(low, high), baseline_rmse=baseline)
+    return {"scores": scores, "held_out_rmse": rmse, "held_out_range": (low, high), "baseline_rmse": baseline}
+
+
+def excess_of(blocks: Blocks, field: Field, readings: Readings) -> Excess | None:
+    """Of a field of one quantity: its stated error over the root of its mean variance at the unmeasured nodes."""
+    variances, counts = np.sum(blocks.map(_unmeasured, field, Measured.of(readings)), axis=0)
+    for score in scored(blocks, field, readings).scores if variances.any() else ():
+        return Excess(
+            *(np.array([score.rmse, score.low, score.high]) * np.sqrt(counts.sum() / variances.sum())).tolist()
+        )
+    return None
 
 
 def in_words(scores: Sequence[Score]) -> dict[str, str]:
@@ -66,7 +82,7 @@ def doubt_of(field: Field) -> tuple[float, float] | None:
     return float(np.log(rmse / field.held_out_range[0])), float(np.log(field.held_out_range[1] / rmse))
 
 
-def _pooled(scores: list[Score], name: str) -> float:
+def _pooled(scores: Sequence[Score], name: str) -> float:
     return float(np.sqrt(np.average([getattr(s, name) ** 2 for s in scores], weights=[s.count for s in scores])))
 
 
@@ -75,18 +91,12 @@ def _carried(errors: np.ndarray, held_out: HeldOut, variance: float, count: floa
     used = np.isfinite(errors) & (held_out.std > 0) & (held_out.weight > 0)
     weight, independence = np.asarray(held_out.weight)[used], np.asarray(held_out.independence)[used]
     found, expected = weight * errors[used] ** 2, weight * held_out.std[used] ** 2
-    if not (raw := found.sum() / weight.sum()):
-        return 0.0, 0.0, 0.0
-    carry = variance / count * weight.sum() / expected.sum() if count else 1
-    found, expected = found / found.sum(), expected / expected.sum()
-    # The variance of the ratio's logarithm, which is at least that for Gaussian errors.
-    sampling = max(((found - expected) ** 2 / independence).sum(), 2 * (expected**2 / independence).sum())
-    # The real error scatters as much again.
-    spread = np.sqrt(2 * sampling + 2 / max(count, 1) + (MODEL_ERROR * np.log(max(carry, 1e-12))) ** 2)
-    factor = np.exp(stdtrit(used.sum() - 1, 0.975) * spread / 2)
-    rmse = float(np.sqrt(raw * carry))
-    # Rare large errors are mostly missing from a few readings, so the upper end takes twice the variance.
-    return rmse, float(rmse / factor), float(rmse * factor ** np.sqrt(2))
+    among_readings = expected.sum() / weight.sum()
+    mean_variance = variance / count if count else among_readings
+    doubt = 2 / max(count, 1) + (MODEL_ERROR * np.log(max(mean_variance / among_readings, 1e-12))) ** 2
+    excess = Excess.of(found, expected, [np.nonzero(used)[0]], independence, doubt)  # a node's snapshots go together
+    rmse, low, high = (np.sqrt(mean_variance) * excess.figures).tolist()
+    return rmse, low, high
 
 
 def _errors_of_mean(field: Field, values: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -19,7 +19,9 @@ def test_they_are_true_in_a_season_like_the_last(plan):
     result, truth = dgs.reconstruct(plan, TRUTH[800:].iloc[:, plan.nodes].reset_index()), TRUTH[800:].to_numpy().T
     lower, upper = result.interval()
     assert 0.92 < np.delete((lower <= truth) & (truth <= upper), plan.nodes, 0).mean() < 0.985
-    assert plan.rmse == pytest.approx(rmse(np.delete(result.values - truth, plan.nodes, 0)), rel=0.2)
+    error = rmse(np.delete(result.values - truth, plan.nodes, 0))
+    assert (plan.rmse, result.held_out_rmse) == pytest.approx((error, error), rel=0.2)
+    assert error / 2 < result.held_out_range[0] < error < result.held_out_range[1] < 2 * error
 
 
 def test_they_widen_in_a_season_that_the_open_stations_find_wilder(plan):

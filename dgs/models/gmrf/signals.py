@@ -51,6 +51,7 @@ class Signals:
     noise: Noise  # that of a typical reading
     relative_noise: np.ndarray
     components: np.ndarray
+    component_sizes: np.ndarray
     degrees: np.ndarray
     weights: np.ndarray  # its stratum's fraction of the nodes, over that of the readings
     mean_degree: float  # of the graph
@@ -60,11 +61,12 @@ class Signals:
     @classmethod
     def of(cls, blocks: Blocks, readings: Readings, noise: Noise) -> "Signals":
         parts = blocks.workers.run(_describe, blocks.partition, readings.rows, noise.variance)
-        variances, components, degrees, strata = map(np.concatenate, zip(*(part[0] for part in parts), strict=True))
+        described = map(np.concatenate, zip(*(part[0] for part in parts), strict=True))
+        variances, components, component_sizes, degrees, strata = described
         sizes, mean_degree, *solver = parts[0][1]
         weights = np.minimum(sizes[strata] / blocks.nodes * len(strata) / np.bincount(strata)[strata], _LARGEST_WEIGHT)
         noise = replace(noise, variance=float(np.median(variances)))
-        nodes = variances / noise.variance, components, degrees, weights
+        nodes = variances / noise.variance, components, component_sizes, degrees, weights
         return cls(blocks, readings.rows, readings.values, noise, *nodes, mean_degree, *solver)
 
     @property
@@ -96,6 +98,12 @@ class Signals:
         """A reading that is alone in its component has no neighbour to differ from. If all are, they count."""
         accompanied = self.known & (self.in_component(self.known) > 1)
         return np.where(accompanied.any(axis=0), accompanied, self.known)
+
+    @property
+    def unreached(self) -> np.ndarray:
+        """For each signal, the number of nodes in components without a reading."""
+        shares = self.known / np.maximum(self.in_component(self.known), 1)
+        return np.round(self.blocks.nodes - self.component_sizes @ shares)
 
     @property
     def tolerance(self) -> float:
@@ -162,5 +170,5 @@ def _describe(
     solver = solver_of(comm, partition)
     strata, read = strata_of(solver), solver.local(rows)[1]
     sizes, mean_degree = stratum_totals(solver, strata, np.ones(len(strata))), solver.sum(solver.degrees) / solver.nodes
-    columns = solver.column(NOISE, noise), solver.components, solver.degrees, strata
+    columns = solver.column(NOISE, noise), solver.components, solver.component_sizes, solver.degrees, strata
     return [column[read] for column in columns], (sizes, float(mean_degree) or 1.0, solver.precise, bool(solver.factor))

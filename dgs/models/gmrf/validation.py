@@ -36,12 +36,13 @@ class Validation:
             folds.weights(depth) * signals.weights[cells[0]],
             independence_at(depth),
         ]
-        # One that is alone in its component is like the nodes of a component without any.
+        # One that is alone in its component is like the nodes of a component without any, and counts as they do.
         counts, tried = signals.known.sum(axis=0), np.isin(np.arange(signals.count), self.signal)
         rows, columns = np.nonzero(signals.known & ~signals.informative & tried)
+        odds = signals.unreached.sum() / max((signals.blocks.nodes - signals.unreached - counts).sum(), 1)
         errors = (signals.readings - signals.centre)[rows, columns] * (counts / np.maximum(counts - 1, 1))[columns]
         arrays[:2, rows, columns] = signals.readings[rows, columns] - errors, signals.spread[columns]
-        arrays[2, rows, columns], arrays[3, rows, columns] = 1 / max(len(kept), 1), 1
+        arrays[2, rows, columns], arrays[3, rows, columns] = odds / max(len(rows), 1), 1
         return HeldOut(*arrays)
 
 

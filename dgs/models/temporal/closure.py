@@ -16,7 +16,7 @@ from dgs.models.temporal.design import Errors
 from dgs.models.temporal.gaps import ROUGH_TOLERANCE, Gaps, Precision, first_guess
 from dgs.models.temporal.holdout import CLOSED_SHARE
 from dgs.models.temporal.series import Series
-from dgs.models.temporal.uncertainty import DRAWS_WORK, Map, deviations, trust_in
+from dgs.models.temporal.uncertainty import DRAWS_WORK, Map, deviations, excess_in_gaps, trust_in
 
 
 def tried_with_closures(
@@ -38,12 +38,17 @@ def tried_with_closures(
     filled = gaps.fill(first_guess(np.where(closed, np.float32(np.nan), table)), ROUGH_TOLERANCE)
     found = deviations(gaps, filled, cells, transform.zero, seed, DRAWS_WORK / 4, run)
     estimates, truth, trust = filled.take(cells), table.take(cells), trust_in(count)
-    calibration = series.calibration.with_closed(found, estimates - truth, cells % table.shape[1], count)
-    means = transform.moments(estimates, calibration.applied(found, closed=True))[0]
-    squares = np.sum((means - transform.inverse(truth)) ** 2)
-    slopes = transform.slopes_squared(filled.mean(axis=1), filled.var(axis=1))[cells // table.shape[1]]
-    inflation = (squares + 1e-300) / (slopes @ found.model**2 + 1e-300)
-    scores = replace(series.scores, inflation=float(inflation**trust * series.scores.inflation ** (1 - trust)))
+    rows, steps = np.divmod(cells, table.shape[1])
+    calibration = series.calibration.with_closed(found, estimates - truth, steps, count)
+    means, stds = transform.moments(estimates, calibration.applied(found, closed=True))
+    errors, slopes = means - transform.inverse(truth), transform.slopes_squared(filled.mean(axis=1), filled.var(axis=1))
+    inflation = (errors @ errors + 1e-300) / (slopes[rows] @ found.model**2 + 1e-300)
+    in_gaps, _, unread = series.scores.excess
+    scores = replace(
+        series.scores,
+        inflation=float(inflation**trust * series.scores.inflation ** (1 - trust)),
+        excess=(in_gaps, excess_in_gaps(errors, stds, cells, table.shape[1], trust), unread),
+    )
     return replace(series, calibration=calibration, scores=scores)
 
 

@@ -17,7 +17,7 @@ from dgs.models.temporal.scales import node_scales
 from dgs.models.temporal.series import Scores, Series, Validation
 from dgs.models.temporal.table import Axis, NodeColumns, Table
 from dgs.models.temporal.transform import Transform
-from dgs.models.temporal.uncertainty import DRAWS_WORK, Calibration, Map, deviations
+from dgs.models.temporal.uncertainty import DRAWS_WORK, Calibration, Map, deviations, excess_in_gaps, trust_in
 from dgs.parallel.communicator import Communicator
 
 MOST_DENSE_NODES = 1024
@@ -160,12 +160,16 @@ def _learn(
         by_rung = {rung.name: trial.mean_square(errors_of(rung)) ** 0.5 for rung in rungs if rung.error < np.inf}
         slopes = transform.slopes_squared(best.filled.mean(axis=1), best.filled.var(axis=1))[rows]
         inflation = (np.sum(trial.errors**2 / (slopes * found.model**2 + 1e-300)) + 30) / (len(cells) + 30)
-        excess = (np.sum(trial.errors**2) / max(np.sum(transform.moments(estimates, std)[1] ** 2), 1e-300)) ** (
-            len(cells) / (len(cells) + 30)
+        stds, trusts = (
+            transform.moments(estimates, std)[1],
+            (len(cells) / (len(cells) + 30), trust_in(holdout.whole.sum())),
         )
-        scores = Scores(
-            best.name, by_rung, by_rung[best.name], trial.mean_square(readings - plain) ** 0.5, inflation, excess
+        in_gaps, unread = (
+            excess_in_gaps(trial.errors[own], stds[own], cells[own], length, trust)
+            for own, trust in zip((~whole, whole), trusts, strict=True)
         )
+        baseline = trial.mean_square(readings - plain) ** 0.5
+        scores = Scores(best.name, by_rung, by_rung[best.name], baseline, inflation, (in_gaps, in_gaps, unread))
     scale = sample.own_scales if best.own_scales else np.ones(len(table))
     spectrum = ladder.on_all_readings(best, whole_table, scale, 2 if len(sample.latest) else 1)
     series = Series(transform, spectrum, calibration, scores, everywhere, None, best.low_rank_share)

@@ -139,8 +139,8 @@ def _prepared(
 def _estimate(blocks: Blocks, job: Conditioning, task: EstimationTask, key: str, faults: list[Stretch]) -> Outcome:
     progress("filling the gaps")
     blocks.workers.run(filling.fill, job, estimates := Estimates(key), task.drop_outliers, task.means_only)
-    snapshots.fill_by_snapshots(blocks, job.series, estimates, len(job.axis.places), job.seed)
-    return Outcome(job, estimates, faults)
+    series = snapshots.fill_by_snapshots(blocks, job.series, estimates, len(job.axis.places), job.seed)
+    return Outcome(replace(job, series=series), estimates, faults)
 
 
 def _job(series: Series, axis: Axis, forecast: int, seed: int, timed: bool = True) -> Conditioning:

@@ -1,6 +1,5 @@
 """From the outcomes of a table's series to one field, with its faults, its scores and the words for them."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any
@@ -11,8 +10,9 @@ import pyarrow as pa
 from dgs.core.errors import warn
 from dgs.core.formatting import format_list
 from dgs.estimation.angles import Angles
-from dgs.estimation.field import Field, Outlier
+from dgs.estimation.field import Field, Outlier, Score
 from dgs.estimation.readings import SignalRows
+from dgs.estimation.scores import pooled
 from dgs.graph.lookup import ids_of
 from dgs.models.temporal.clock import Clock
 from dgs.models.temporal.field import Fault, JoinedField, SeriesField
@@ -25,7 +25,6 @@ from dgs.parallel.communicator import Communicator
 
 _TAKEN = {"root": "square roots", "log": "logarithms", "cos": "angles in degrees"}
 _AVERAGED_CELLS = 2**20  # of a block
-_LITTLE_GAIN = 0.9  # of the plain mean's error
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +44,15 @@ def part_of(blocks: Blocks, table: SignalRows, group: Group, clock: Clock, outco
         later = clock.after(times, forecast)
         names += names_after(names[-1], times[-1].as_py(), later, group.name)
         times = pa.concat_arrays([times, later])
-    held_out, baseline = (_combined(series, name) for name in ("held_out", "baseline"))
-    if len(outcomes) == 1 and held_out is not None:
-        held_out = _at_real_gaps(blocks, SeriesField(names, outcomes[0].job, outcomes[0].estimates)) or held_out
-    shared: dict[str, Any] = {"times": times, "held_out_rmse": held_out, "baseline_rmse": baseline}
+    scores = _scores(blocks, group.name or "", [SeriesField(names, each.job, each.estimates) for each in outcomes])
+    shared: dict[str, Any] = {"times": times, **pooled(scores)}
     shared |= {"outliers": _faults(blocks, outcomes, names), "parameters": [parameters(series[0], group.name)]}
     field: Field = SeriesField(names, outcomes[0].job, outcomes[0].estimates, **shared)
     if outcomes[1:]:
         parts = [field, SeriesField(names, outcomes[1].job, outcomes[1].estimates)]
         both = JoinedField(2 * names, parts, list(np.arange(2 * len(names)).reshape(2, -1)))
         field = Angles(names, both, np.ones(len(names), bool), np.full(len(names), series[0].transform.shift), **shared)
-    return Part(field, group.columns, describe(series[0]) | _score_lines(held_out, baseline), group.name)
+    return Part(field, group.columns, describe(series[0]), group.name)
 
 
 def joined(table: SignalRows, parts: list[Part], dropped: bool) -> Field:
@@ -80,11 +77,6 @@ def joined(table: SignalRows, parts: list[Part], dropped: bool) -> Field:
     }
     outliers = sorted((each for field in fields for each in field.outliers), key=lambda each: -each.score)
     _warn_of_faults(outliers, dropped)
-    scored = [field for field in fields if field.held_out_rmse is not None and field.baseline_rmse is not None]
-    rmse, baseline = (
-        math.sqrt(np.mean([getattr(field, name) ** 2 for field in scored])) if scored else None
-        for name in ("held_out_rmse", "baseline_rmse")
-    )
     return JoinedField(
         [names[index] for index in order],
         fields,
@@ -94,8 +86,7 @@ def joined(table: SignalRows, parts: list[Part], dropped: bool) -> Field:
         parameters=[each for field in fields for each in field.parameters],
         times=times,
         quantities=quantities,
-        held_out_rmse=rmse,
-        baseline_rmse=baseline,
+        **pooled([score for field in fields for score in field.scores]),
     )
 
 
@@ -120,33 +111,34 @@ def describe(series: Series) -> dict[str, str]:
     return lines
 
 
-def _score_lines(held_out: float | None, baseline: float | None) -> dict[str, str]:
-    if held_out is None or baseline is None:
-        return {}
-    lines = {"held-out error": f"{held_out:.3g}, against {baseline:.3g} for the plain mean"}
-    if held_out > _LITTLE_GAIN * baseline > 0:
-        lines["note"] = "the graph and time add little: the readings' plain mean would do about as well"
-    return lines
+def _scores(blocks: Blocks, name: str, fields: list[SeriesField]) -> list[Score]:
+    """None if nothing was held out. An angle's error is the arc of the chord that its cosine and sine are off by."""
+    if any(each.job.series.scores.held_out is None for each in fields):
+        return []
+    figures, counts = zip(*(_at_real_gaps(blocks, each) for each in fields), strict=True)
+    arcs = np.degrees(2 * np.arcsin(np.minimum(np.linalg.norm(figures, axis=0) / 2, 1)))
+    rmse, low, high, baseline = (arcs if fields[1:] else figures[0]).tolist()
+    return [Score(name, rmse, low, high, baseline, counts[0])]
 
 
-def _at_real_gaps(blocks: Blocks, field: SeriesField) -> float | None:
-    """The held-out error, carried over in proportion to the variances (Cochran, Sampling Techniques, chapter 6)."""
-    variances, count = np.sum(blocks.map(_variance_in_gaps, field), axis=0)
-    return math.sqrt(field.job.series.scores.excess * variances / count) if count else None
+def _at_real_gaps(blocks: Blocks, field: SeriesField) -> tuple[np.ndarray, int]:
+    """The figures of a `Score`. Held-out errors are carried over to each kind of gap in proportion to the variances."""
+    scores, (variances, counts) = field.job.series.scores, np.sum(blocks.map(_variances_by_kind, field), axis=0)
+    excess = np.array([each.figures for each in scores.excess])
+    if counts.any():
+        figures = np.sqrt(variances @ excess**2 / counts.sum())
+    else:
+        figures = scores.held_out * excess[0] / (excess[0, 0] or 1)
+    return np.array([*figures, scores.baseline]), max(round(counts.sum()), 1)
 
 
-def _variance_in_gaps(block: Block, field: SeriesField) -> tuple[float, int]:
+def _variances_by_kind(block: Block, field: SeriesField) -> np.ndarray:
+    """Their sums and their numbers, in the order of `Scores.excess`."""
     times = len(field.job.axis.columns)
-    stds = field.std(block, slice(times), slice(None, None, -(-len(block) * times // _AVERAGED_CELLS)))
-    return float(np.sum(stds**2)), int(np.count_nonzero(stds))
-
-
-def _combined(series: list[Series], name: str) -> float | None:
-    """An angle's error is the arc of the chord that its cosine and sine are off by."""
-    errors = [getattr(each.scores, name) for each in series]
-    if None in errors or len(errors) == 1:
-        return None if None in errors else errors[0]
-    return math.degrees(2 * math.asin(min(math.hypot(*errors) / 2, 1)))
+    rows = slice(None, None, step := -(-len(block) * times // _AVERAGED_CELLS))
+    stds = field.std(block, slice(times), rows)
+    kinds = np.where(field.estimates.is_station(block)[rows], stds.all(axis=1), 2)
+    return step * np.array([np.bincount(kinds, each.sum(axis=1), 3) for each in (stds**2, stds != 0)])
 
 
 def _faults(blocks: Blocks, outcomes: list[Outcome], names: list[str]) -> list[Fault]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dgs.estimation.excess import Excess
 from dgs.models.temporal.clock import Clock, common_cycle
 from dgs.models.temporal.ladder import Spectrum
 from dgs.models.temporal.transform import Transform
@@ -23,7 +24,9 @@ class Scores:
     held_out: float | None
     baseline: float | None  # of the readings' plain mean
     inflation: float = 1  # the held-out squared error over what the model expects
-    excess: float = 1  # the same over the calibrated variances, which heavy tails leave too small
+    # Over the calibrated deviations, which heavy tails leave too small: in a station's gaps, at closed stations, and
+    # at nodes that were never read.
+    excess: tuple[Excess, Excess, Excess] = (Excess(), Excess(), Excess())
 
 
 @dataclass(frozen=True, eq=False)

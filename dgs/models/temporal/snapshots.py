@@ -11,8 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from dgs.core.errors import recorded_warnings
+from dgs.estimation.excess import Excess
 from dgs.estimation.field import Field
 from dgs.estimation.readings import Readings
+from dgs.estimation.scores import excess_of
 from dgs.graph.lookup import ids_of
 from dgs.models.gmrf.model import GmrfModel
 from dgs.models.protocol import EstimationTask, ModelSettings
@@ -89,10 +91,20 @@ def passes(blocks: Blocks, series: Series, estimates: Estimates, signals: np.nda
             yield Pass(some[~direct], False, rows, values[:, ~direct], np.mean(stds[:, ~direct] ** 2, axis=0))
 
 
-def fill_by_snapshots(blocks: Blocks, series: Series, estimates: Estimates, signals: int, seed: int) -> None:
+def fill_by_snapshots(blocks: Blocks, series: Series, estimates: Estimates, signals: int, seed: int) -> Series:
+    """Returns the series with the sparse model's own scores for the values that it has estimated."""
+    found = []
     for each in passes(blocks, series, estimates, np.arange(signals)):
         with conditioned(blocks, each, seed) as field:
             blocks.map(_take_estimates, field, estimates, each.signals, each.from_readings, each.added_variance)
+            if excess := excess_of(blocks, field, _readings(blocks, each.rows, each.values)):
+                found.append((excess.figures**2, len(each.signals)))
+    if not found:
+        return series
+    squares, counts = zip(*found, strict=True)
+    own = Excess(*np.sqrt(np.average(squares, axis=0, weights=counts)).tolist())
+    in_gaps, closed = (own, own) if series.gaps_by_snapshot else series.scores.excess[:2]
+    return replace(series, scores=replace(series.scores, excess=(in_gaps, closed, own)))
 
 
 def conditioned(blocks: Blocks, each: Pass, seed: int) -> AbstractContextManager[Field]:
@@ -108,17 +120,20 @@ def targets(block: Block, estimates: Estimates, signals: np.ndarray, from_readin
 @contextmanager
 def _conditioned(blocks: Blocks, rows: np.ndarray, values: np.ndarray, seed: int, means_only: bool) -> Iterator[Field]:
     """The field stands within the `with` block. Its warnings would speak of standardised values."""
-    read = ~np.isnan(values).all(axis=1)
     blocks.map(_save_columns)
-    names = [str(number) for number in range(values.shape[1])]
-    readings = Readings(
-        rows[read], ids_of(blocks, rows[read]), values[read].astype(float), names, pa.array(range(len(names)))
-    )
+    readings = _readings(blocks, rows, values)
     model = GmrfModel.fit(blocks, ModelSettings(seed=seed))
     with recorded_warnings(silent=True):
         field = model.condition(blocks, readings, EstimationTask(means_only=means_only))
     yield field
     blocks.map(_restore_columns)
+
+
+def _readings(blocks: Blocks, rows: np.ndarray, values: np.ndarray) -> Readings:
+    read, names = ~np.isnan(values).all(axis=1), [str(number) for number in range(values.shape[1])]
+    return Readings(
+        rows[read], ids_of(blocks, rows[read]), values[read].astype(float), names, pa.array(range(len(names)))
+    )
 
 
 class _Saved(dict[str, np.ndarray]):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from dgs.estimation.excess import Excess
 from dgs.models.temporal.clock import Clock
 from dgs.models.temporal.dense import DenseSpectrum
 from dgs.models.temporal.ladder import Spectrum
@@ -75,7 +76,7 @@ def _series_json(series: Series) -> dict[str, Any]:
         "transform": asdict(series.transform),
         "calibration": asdict(calibration) | {"coefficients": list(calibration.coefficients)},
         "validation_times": series.validation.times if series.validation else 0,
-        "scores": asdict(series.scores),
+        "scores": asdict(series.scores) | {"excess": [*map(asdict, series.scores.excess)]},
         **{name: bool(getattr(series, name)) for name in _FLAGS},
     }
 
@@ -86,7 +87,7 @@ def _series(fields: Mapping[str, Any], rows: Sequence[Mapping[str, np.ndarray]])
         Transform(**fields["transform"]),
         _spectrum(time, rows[0]),
         Calibration(**calibration | {"coefficients": tuple(calibration["coefficients"])}),
-        Scores(**fields["scores"]),
+        Scores(**fields["scores"] | {"excess": tuple(Excess(**each) for each in fields["scores"]["excess"])}),
         validation=Validation(fields["validation_times"], _spectrum(time, rows[1])) if rows[1:] else None,
         **{name: fields[name] for name in _FLAGS},
     )

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from dgs.estimation.excess import Excess
 from dgs.models.temporal.gaps import Gaps
 from dgs.models.temporal.network import Network
 
@@ -31,6 +32,7 @@ _PRIOR = np.array([0, 0.7, 1, 0.3, 0.3, 0.3, 0.3, 0, 0])
 _PRIOR_COUNT = 30  # in held-out values
 _PRIOR_NODES = 10  # the same, in nodes that were held out whole
 _BATCHES = 10
+_OTHER_TIMES = 1 / 3  # the deviation of the logarithm of a mean square, since the real gaps are not the held-out ones
 _Z95 = 1.959964
 
 
@@ -239,6 +241,14 @@ def _margin(sizes: np.ndarray, steps: np.ndarray) -> float:
         return 0.0
     factors = [_log_factor(sizes[ranks * count // len(distinct) == batch], 1) for batch in range(count)]
     return float(np.std(factors, ddof=1) / np.sqrt(count))
+
+
+def excess_in_gaps(errors: np.ndarray, std: np.ndarray, cells: np.ndarray, length: int, trust: float) -> Excess:
+    """At flat indices. The errors of one node go together, and so do those of one stretch of time."""
+    rows, steps = np.divmod(cells, length)
+    distinct, ranks = np.unique(steps, return_inverse=True)
+    clusterings = rows, ranks * _BATCHES // max(len(distinct), 1)
+    return Excess.of(errors**2, std.astype(float) ** 2, clusterings, doubt=_OTHER_TIMES**2, trust=trust)
 
 
 def trust_in(nodes: int) -> float:
