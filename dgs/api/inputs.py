@@ -11,6 +11,7 @@ from dgs.api.results import Run, open_run
 from dgs.api.unused import warn_of_unused_reading
 from dgs.core.errors import InputError
 from dgs.io.paths import is_path, resolve
+from dgs.models.registry import MODELS
 from dgs.pipeline.settings import GraphSource, RunSource, Source
 from dgs.store.output import refuse_overwriting
 from dgs.store.record import Record
@@ -37,8 +38,10 @@ def begin(call: str, start: Any, keywords: Any, readings: Any = None) -> tuple[A
     kept: dict[str, Any] = {"predictors": record.model_inputs.predictors, "transform": record.model_inputs.transform}
     if record.model is not None and record.model.of_classes:
         kept["labels"] = True
-    if options.labels or "model" in options.forget or options.model not in ("auto", start._model_name):
-        kept = {} if options.labels or "model" in options.forget else {"transform": kept["transform"]}
+    if options.labels or "model" in options.forget:
+        kept = {}
+    elif options.model not in ("auto", start._model_name):
+        kept = {name: kept[name] for name in {"transform"} | ({"predictors"} & MODELS[options.model].options)}
     return start, options.remembering(kept | {name: record.summary.get(name) for name in ("regions", "total_weight")})
 
 

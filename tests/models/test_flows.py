@@ -149,3 +149,13 @@ def test_links_in_no_order_are_not_directed():
     assert are_directed_links(with_metadata(pa.table({"src": [*src, *dst], "dst": [*dst, *src]}), on="edges"))
     with pytest.raises(InputError, match="signals on links"):
         dgs.sample(sparse.eye_array(5, k=1), 2, model="flows")
+
+
+def test_the_sparse_model_keeps_the_predictors_of_a_run_of_flows(town):
+    graph, flows, _ = town
+    run = dgs.sample(graph, 40, predictors="zone")
+    remembered, given, without = (
+        dgs.reconstruct(run, flows[run.nodes], model="gmrf", missing="none", **options).values
+        for options in ({}, {"predictors": "zone"}, {"forget": "predictors"})
+    )
+    assert (remembered == given).all() and (remembered != without).any()
