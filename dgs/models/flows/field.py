@@ -11,12 +11,14 @@ from dgs.estimation.field import ALL, Draws, Factors, Field, Rows, runs_of_draws
 from dgs.estimation.marginals import CensoredNormal
 from dgs.estimation.readings import Measured, Readings
 from dgs.estimation.regions import Regions
+from dgs.estimation.scores import pooled
 from dgs.models.flows.network import Network, by_block, gathered
 from dgs.models.flows.reconciliation import Estimate, Reconciliation
 from dgs.parallel.blocks import Block, Blocks
 
 _MEAN, _STD = "flow mean", "flow std"
 _DRAWS = 64
+_STRATA, _PRIOR_LINKS, _MOST_WIDENING = 9, 30, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class FlowField(Field):
     exact: bool  # whether the readings are
     slack: np.ndarray  # NaN for a signal that is not conserved
     bounded: np.ndarray
-    widening: np.ndarray  # of the reconciled errors
+    widening: np.ndarray  # signals by strata: of the errors, before they are reconciled
 
     def mean(self, block: Block, signals: slice = ALL, rows: Rows = ALL) -> np.ndarray:
         return block.columns[_MEAN][rows, signals].copy()
@@ -64,8 +66,8 @@ class FlowField(Field):
             estimate = self._estimate(blocks, network, signal)
             mean = gathered(blocks, partial(self.mean, signals=slice(signal, signal + 1)))
             reconciliation = estimate.reconciliation(self.slack[signal])
-            _, errors = _errors(estimate, reconciliation, values[:, index], numbers, seed)
-            flows = np.nan_to_num(mean) + self.widening[signal] * errors
+            errors = self.widening[signal, _strata(estimate), None] * _errors(estimate, values[:, index])
+            flows = np.nan_to_num(mean) + _reconciled_errors(reconciliation, errors, numbers, seed)
             for draw in np.flatnonzero(self.bounded[signal] & (flows < 0).any(axis=0)):
                 flows[:, draw] = reconciliation.non_negative(flows[:, draw], estimate.incidence @ flows[:, draw])
             values[:, index] = np.where(np.isnan(values[:, index]), np.nan, flows)
@@ -109,7 +111,7 @@ class FlowField(Field):
 def reconciled(
     blocks: Blocks, network: Network, field: Field, readings: Readings, slack: np.ndarray, exact: bool, seed: int
 ) -> FlowField:
-    bounded, widening = np.ones(len(slack), bool), np.ones(len(slack))
+    bounded, widening = np.ones(len(slack), bool), np.ones((len(slack), _STRATA))
     for columns in readings.families().values():
         bounded[columns] = not (readings.values[:, columns] < 0).any()
     flows = FlowField(field.names, field, Measured.of(readings), exact, slack, bounded, widening, **shared_with(field))
@@ -119,43 +121,64 @@ def reconciled(
         estimate = flows._estimate(blocks, network, signal)
         reconciliation = estimate.reconciliation(slack[signal])
         mean = reconciliation.non_negative(estimate.mean) if bounded[signal] else reconciliation.balanced(estimate.mean)
-        left = _variance_left(blocks, field, signal, estimate, reconciliation, seed)
-        widening[signal] = _widening(estimate, mean, left)
-        left = widening[signal] ** 2 * left
+        errors = _drawn_errors(blocks, field, signal, estimate, seed)
+        widening[signal] = _widening(estimate, mean, _variance_left(reconciliation, errors, np.ones(len(mean)), seed))
+        left = _variance_left(reconciliation, errors, widening[signal, _strata(estimate)], seed)
         blocks.map_each(_hold, by_block(blocks, np.column_stack([mean, np.sqrt(left)])), signal)
         variances[:, signal] = estimate.variances @ left, estimate.variances.sum()
     return _rescored(flows, readings, variances)
 
 
-def _errors(
-    estimate: Estimate, reconciliation: Reconciliation, draws: np.ndarray, numbers: range, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the unreconciled `draws`, links by draws: before and after. The imbalances are drawn too."""
-    errors = np.nan_to_num(draws - estimate.mean[:, None])
+def _errors(estimate: Estimate, draws: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(draws - estimate.mean[:, None])
+
+
+def _drawn_errors(blocks: Blocks, field: Field, signal: int, estimate: Estimate, seed: int) -> dict[range, np.ndarray]:
+    """Of the unreconciled field: links by draws, for runs of their numbers."""
+    found = {}
+    for numbers in runs_of_draws(_DRAWS, 8 * blocks.nodes):
+        draws = gathered(blocks, field.draws(blocks, slice(signal, signal + 1), numbers, seed))[:, 0]
+        found[numbers] = _errors(estimate, draws)
+    return found
+
+
+def _reconciled_errors(reconciliation: Reconciliation, errors: np.ndarray, numbers: range, seed: int) -> np.ndarray:
+    """The imbalances are drawn too."""
     deviations = np.sqrt(reconciliation.imbalance_variances)
     imbalances = np.column_stack([generator(seed, "imbalances", number).normal(0, deviations) for number in numbers])
-    return errors, reconciliation.balanced(errors, imbalances)
+    return reconciliation.balanced(errors, imbalances)
 
 
 def _variance_left(
-    blocks: Blocks, field: Field, signal: int, estimate: Estimate, reconciliation: Reconciliation, seed: int
+    reconciliation: Reconciliation, errors: dict[range, np.ndarray], widening: np.ndarray, seed: int
 ) -> np.ndarray:
     """The share of each link's variance. The same draws give it before and after, so most of their noise cancels."""
-    squares = np.zeros((2, blocks.nodes))
-    for numbers in runs_of_draws(_DRAWS, 8 * blocks.nodes):
-        draws = gathered(blocks, field.draws(blocks, slice(signal, signal + 1), numbers, seed))[:, 0]
-        squares += np.sum(np.square(_errors(estimate, reconciliation, draws, numbers, seed)), axis=2)
-    return np.divide(squares[1], squares[0], out=np.ones(blocks.nodes), where=squares[0] > 0)
+    before, after = np.zeros((2, len(widening)))
+    for numbers, each in errors.items():
+        before += (each**2).sum(axis=1)
+        after += (_reconciled_errors(reconciliation, widening[:, None] * each, numbers, seed) ** 2).sum(axis=1)
+    return np.divide(after, before, out=np.ones(len(before)), where=before > 0)
 
 
-def _widening(estimate: Estimate, mean: np.ndarray, left: np.ndarray) -> float:
+def _strata(estimate: Estimate) -> np.ndarray:
+    """Of the links, by doublings of their deviation."""
+    doublings = np.log2(estimate.unread_variances / np.median(estimate.unread_variances)) / 2
+    return np.clip(doublings.round().astype(int) + _STRATA // 2, 0, _STRATA - 1)
+
+
+def _widening(estimate: Estimate, mean: np.ndarray, left: np.ndarray) -> np.ndarray:
     """The true flows balance, so by Pythagoras the squared error has fallen by the squared change, and no more.
 
-    Draws overstate that fall where the estimates nearly balance as they are, as on two-way streets.
+    Draws overstate that fall where the estimates nearly balance as they are, as along a freeway. The change is local,
+    so this nearly holds in each stratum; one with few links follows the whole.
     """
     free = estimate.variances > 0
-    removed = ((mean - estimate.mean)[free] ** 2 / estimate.variances[free]).sum()
-    return float(np.sqrt(np.clip((free.sum() - removed) / (left[free].sum() or 1), 1, 2)))
+    kept = 1 - (mean - estimate.mean)[free] ** 2 / estimate.variances[free]
+    real, drawn = (
+        np.bincount(_strata(estimate)[free], each, _STRATA) + _PRIOR_LINKS * each.sum() / max(len(each), 1)
+        for each in (kept, left[free])
+    )
+    return np.sqrt(np.clip(real / np.where(drawn > 0, drawn, np.inf), 1, _MOST_WIDENING**2))
 
 
 def _rescored(field: FlowField, readings: Readings, variances: np.ndarray) -> FlowField:
@@ -167,9 +190,7 @@ def _rescored(field: FlowField, readings: Readings, variances: np.ndarray) -> Fl
         after, before = variances[:, families[score.signal]].sum(axis=1)
         factor = float(np.sqrt(after / (before or 1)))
         scores.append(replace(score, rmse=factor * score.rmse, low=factor * score.low, high=factor * score.high))
-    figures = [[score.rmse**2, score.low**2, score.high**2] for score in scores]
-    rmse, low, high = np.sqrt(np.average(figures, axis=0, weights=[score.count for score in scores])).tolist()
-    return replace(field, scores=scores, held_out_rmse=rmse, held_out_range=(low, high))
+    return replace(field, **pooled(scores))
 
 
 def _copy(block: Block, field: Field) -> None:
