@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which imports `spatial` only when it is used
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from dgs.io import limits
 from dgs.io.polylines import Polylines
@@ -40,7 +39,7 @@ def positions(lines: Polylines) -> np.ndarray:
 def snapped(position: np.ndarray, ends: np.ndarray, points: np.ndarray, reach: float, name: str) -> np.ndarray:
     """`position`, with ends merged whose `points` lie within `reach` of each other, also through a chain."""
     distinct, first = np.unique(position[ends], return_index=True)
-    tree = KDTree(points[first])
+    tree = scipy.spatial.KDTree(points[first])
     pairs = int(tree.count_neighbors(tree, reach)) // 2
     limits.check_free_memory(name, f"{pairs:,} pairs of ends", pairs * _BYTES_PER_PAIR, "lower --snap")
     near = distinct[tree.query_pairs(reach, output_type="ndarray")]
@@ -72,11 +71,11 @@ def segments(lines: Polylines, position: np.ndarray, cuts: np.ndarray) -> Segmen
 
 def near_misses(points: np.ndarray, components: np.ndarray, reach: float) -> int:
     """How many junctions have one of another component among their nearest, within `reach`."""
-    nearest = KDTree(points).query(points, 4, distance_upper_bound=reach)[1]
+    nearest = scipy.spatial.KDTree(points).query(points, 4, distance_upper_bound=reach)[1]
     others = np.append(components, -1)[nearest]
     return int(((others >= 0) & (others != components[:, None])).any(axis=1).sum())
 
 
 def _components(src: np.ndarray, dst: np.ndarray, count: int) -> np.ndarray:
     graph = sparse.csr_array((np.ones(len(src), bool), (src, dst)), (count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], np.int64)
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1], np.int64)

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which imports `spatial` only when it is used
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 NEIGHBOURS = 8
 WEAKEST = 0.01
@@ -58,10 +57,10 @@ def _join_positions(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.n
     count = len(positions)
     if count == 1:
         return np.empty(0, int), np.empty(0, int), np.empty(0), np.empty(0), 0
-    tree, k = KDTree(positions, balanced_tree=False), min(NEIGHBOURS, count - 1)
+    tree, k = scipy.spatial.KDTree(positions, balanced_tree=False), min(NEIGHBOURS, count - 1)
     distances, nearest = tree.query(positions, list(range(2, k + 2)), workers=-1)
     graph = sparse.csr_array((np.ones(nearest.size, bool), nearest.ravel(), np.arange(count + 1) * k), (count, count))
-    components, labels = connected_components(graph, directed=False)
+    components, labels = sparse.csgraph.connected_components(graph, directed=False)
     links = _boruvka(tree, labels)
     graph = graph + sparse.csr_array((np.ones(links.shape[1], bool), tuple(links)), graph.shape)
     a, b = sparse.triu(graph + graph.T, 1).coords
@@ -93,17 +92,17 @@ def _positions_in_runs(sizes: np.ndarray) -> np.ndarray:
     return np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes, sizes)
 
 
-def _boruvka(tree: KDTree, labels: np.ndarray) -> np.ndarray:
+def _boruvka(tree: "scipy.spatial.KDTree", labels: np.ndarray) -> np.ndarray:
     """Two rows of ends. In each round every component but the largest takes its shortest link to another."""
     links = [np.empty((2, 0), np.int64)]
     while (count := labels.max() + 1) > 1:
         links.append(_shortest_links(tree, labels))
         merged = sparse.coo_array((np.ones(count - 1, bool), tuple(labels[links[-1]])), (count, count))
-        labels = connected_components(merged, directed=False)[1][labels]
+        labels = sparse.csgraph.connected_components(merged, directed=False)[1][labels]
     return np.hstack(links)
 
 
-def _shortest_links(tree: KDTree, labels: np.ndarray) -> np.ndarray:
+def _shortest_links(tree: "scipy.spatial.KDTree", labels: np.ndarray) -> np.ndarray:
     """Exact if the budget allows a search from every point.
 
     Otherwise the best link from some of the points is shortened by seeking each end from the other in turn.
@@ -125,7 +124,7 @@ def _shortest_links(tree: KDTree, labels: np.ndarray) -> np.ndarray:
 
 
 def _nearest_outside(
-    tree: KDTree, labels: np.ndarray, sizes: np.ndarray, starts: np.ndarray
+    tree: "scipy.spatial.KDTree", labels: np.ndarray, sizes: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the s + 1 points nearest to one in a component of size s, some lie outside it."""
     outside, length = np.empty(len(starts), np.int64), np.empty(len(starts))

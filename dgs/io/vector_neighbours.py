@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dgs.core.extras import import_extra
 from dgs.io.neighbours import NeighbourGraph, with_copies
@@ -105,4 +104,6 @@ def _bridges(vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _components(src: np.ndarray, dst: np.ndarray, count: int) -> tuple[int, np.ndarray]:
-    return connected_components(sparse.coo_array((np.ones(len(src), bool), (src, dst)), (count, count)), directed=False)
+    return sparse.csgraph.connected_components(
+        sparse.coo_array((np.ones(len(src), bool), (src, dst)), (count, count)), directed=False
+    )

@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dgs.core.errors import InputError, warn
 from dgs.io import limits
@@ -72,7 +71,9 @@ def _bridges(shapes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     width = np.hypot(*np.ptp(shapely().total_bounds(shapes).reshape(2, 2), axis=0))
     while True:
         ends = np.hstack([pairs, bridges])
-        labels = connected_components(sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (count, count)), False)[1]
+        labels = sparse.csgraph.connected_components(
+            sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (count, count)), False
+        )[1]
         if not labels.any():
             return np.unique(np.sort(bridges, axis=0), axis=1)
         waiting, reach = np.flatnonzero(labels != np.bincount(labels).argmax()), width / count

@@ -11,6 +11,7 @@ from dgs.models.gmrf.selection.coverage import cover_predictors
 from dgs.models.gmrf.selection.greedy import pick, take_best
 from dgs.models.gmrf.selection.objective import Objective, steering_of
 from dgs.models.gmrf.selection.scores import census, has_factor
+from dgs.parallel.blas import single_threaded_blas
 from dgs.selection.constraints import FeasibleSet
 from dgs.selection.nodes import Nodes
 
@@ -41,7 +42,8 @@ def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_m
     name = f"rounds from {len(feasible.required)} to {m} picks or {target_mse}"
     rows, points = feasible.checkpoint.get(name, ([], []))
     picks, curve = read + feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
-    with progress_bar("picking", m - len(picks)) as bar:
+    saved = len(picks)
+    with single_threaded_blas(), progress_bar("picking", m - len(picks)) as bar:
         while True:
             solved = len(picks)
             if solved == m and not objective.is_rough(m):
@@ -57,7 +59,9 @@ def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_m
                 mse = objective.measure(picks.rows)
                 break
             bar.advance(len(picks) - solved)
-            feasible.checkpoint.put(name, (picks.rows[first:].tolist(), [*curve.items()]))
+            if not exact or len(picks) >= _SLOWEST_GROWTH * saved:  # a small exact round is quicker than its file
+                feasible.checkpoint.put(name, (picks.rows[first:].tolist(), [*curve.items()]))
+                saved = len(picks)
     # The rounds' estimates come from the same random numbers, so they share much of their error.
     values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1]
     values = values * (mse / values[-1]) if values[-1] else np.maximum(values, mse)
