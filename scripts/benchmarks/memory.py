@@ -60,8 +60,8 @@ def predictors(folder: Path) -> str:
     return "reconstruct g.parquet r.parquet --nodes n.parquet --predictors a,b,c,d -o out.parquet --std std.parquet"
 
 
-def precision(folder: Path, decades: float = 6, side: int = 650) -> str:
-    nodes, signal = write_grid(folder, side, 2000, decades)
+def precision(folder: Path, decades: float = 6, side: int = 650, read: int = 2000) -> str:
+    nodes, signal = write_grid(folder, side, read, decades)
     pd.DataFrame({"node": nodes, "value": signal[nodes]}).to_parquet(folder / "r.parquet")
     return "reconstruct g.parquet r.parquet -o out.parquet --std std.parquet"
 
@@ -75,8 +75,12 @@ def narrow(folder: Path) -> str:
     return precision(folder, 0, 1100)
 
 
+def readings(folder: Path) -> str:
+    return precision(folder, 0, 1100, 1_000_000)
+
+
 def main() -> int:
-    jobs = {job.__name__: job for job in (plain, narrow, classes, signals, predictors, precision)}
+    jobs = {job.__name__: job for job in (plain, narrow, classes, signals, predictors, precision, readings)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=", ".join(jobs))
     ratios = []

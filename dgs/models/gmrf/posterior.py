@@ -117,11 +117,8 @@ class GmrfField(Field):
     def total_reach(
         self, blocks: Blocks, signals: slice, regions: Regions, shown: Field, std: np.ndarray
     ) -> np.ndarray:
-        """Student's t, since only a region's own readings show how it departs from the model.
-
-        It grows by the design effect, if held-out errors go together within regions.
-        """
-        reach = stdtrit(_DOF_WITHOUT_READINGS + regions.counts(blocks, partial(self._read, signals)), 0.975)
+        """It grows by the design effect, if held-out errors go together within regions."""
+        reach = student_reach(regions.counts(blocks, partial(self._read, signals)))
         correlations = np.zeros(len(self.names))
         for each in self.covariances:
             groups = regions.of(blocks, each.rows)
@@ -161,6 +158,11 @@ class GmrfField(Field):
                 parts = each.parameters.batch(each.rows, np.zeros(weights.shape), weights).split(blocks)
                 return [_System(column, part, each.terms, each.trend, each.roots[signal]) for part in parts]
         return []
+
+
+def student_reach(readings: np.ndarray) -> np.ndarray:
+    """Of a total's 95% interval: only a region's own readings show how it departs from the model."""
+    return np.asarray(stdtrit(_DOF_WITHOUT_READINGS + readings, 0.975))
 
 
 def _squares(values: Callable[[Block], np.ndarray], block: Block) -> np.ndarray:

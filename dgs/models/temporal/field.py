@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from dgs.estimation.field import ALL, DRAWS_FOR_TOTALS, Draws, Factors, Field, Outlier, Rows, above
 from dgs.estimation.regions import Regions
+from dgs.models.gmrf.posterior import student_reach
 from dgs.models.temporal.draws import DrawnErrors
 from dgs.models.temporal.filling import Conditioning, Estimates
 from dgs.parallel.blocks import Block, Blocks
@@ -77,6 +78,16 @@ class SeriesField(Field):
             known[key] = np.asarray(squares) / count
         return known[key][:, signals]
 
+    def total_interval(
+        self, blocks: Blocks, signals: slice, regions: Regions, total: np.ndarray, std: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As under the sparse model, where that carries the stations' values to the other nodes."""
+        series, reach = self.job.series, ndtri(0.975)
+        if series.unread_by_snapshot:
+            reach = student_reach(regions.counts(blocks, self.estimates.is_station))[:, None]
+        lower = total - reach * std
+        return np.where(series.transform.bounded & (total >= 0), np.maximum(lower, 0), lower), total + reach * std
+
     def _in_gaps(
         self,
         block: Block,
@@ -142,11 +153,13 @@ class JoinedField(Field):
     def total_interval(
         self, blocks: Blocks, signals: slice, regions: Regions, total: np.ndarray, std: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = super().total_interval(blocks, signals, regions, total, std)
-        bounded = np.zeros(len(self.names), bool)
-        for part, places in zip(self.parts, self.places, strict=True):
-            bounded[places] = isinstance(part, SeriesField) and part.job.series.transform.bounded
-        return np.where(bounded[signals] & (total >= 0), np.maximum(lower, 0), lower), upper
+        found = [
+            part.total_interval(blocks, own, regions, total[:, places], std[:, places])
+            for (part, own), (_, _, places) in zip(self._asked(signals), self._shares(signals), strict=True)
+        ]
+        return self._joined(signals, [lower for lower, _ in found]), self._joined(
+            signals, [upper for _, upper in found]
+        )
 
     def describe(self) -> dict[str, str]:
         return self.lines
