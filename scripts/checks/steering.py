@@ -20,8 +20,9 @@ def score(run: dgs.Selection, truth: pd.Series, nodes: np.ndarray) -> tuple[floa
     """The RMSE, and the coverage of the 95% intervals, at the nodes that were not read."""
     rebuilt = dgs.reconstruct(run, truth.loc[nodes])
     unread = ~np.isin(rebuilt.nodes, nodes)
-    errors = (rebuilt.values - truth.loc[rebuilt.nodes].to_numpy())[unread]
-    return float(np.sqrt(np.mean(errors**2))), float(np.mean(abs(errors) <= 1.96 * rebuilt.std[unread]))
+    values, (lower, upper) = truth.loc[rebuilt.nodes].to_numpy(), rebuilt.interval()
+    covered = (lower <= values) & (values <= upper)
+    return float(np.sqrt(np.mean((rebuilt.values - values)[unread] ** 2))), float(covered[unread].mean())
 
 
 def compare(folder: Path) -> tuple[float, float, float]:
