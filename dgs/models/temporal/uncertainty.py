@@ -67,10 +67,10 @@ class Calibration:
         rest = (abs(errors) / ordinary.applied(deviations))[unread]
         return cls(ordinary.coefficients, float(np.exp(_log_factor(rest, trust_in(whole_nodes)))))
 
-    def with_closed(self, deviations: Deviations, errors: np.ndarray, steps: np.ndarray, nodes: int) -> "Calibration":
-        """From the errors at so many closed stations."""
+    def with_closed(self, deviations: Deviations, errors: np.ndarray, steps: np.ndarray, trust: float) -> "Calibration":
+        """From the errors at closed stations."""
         z = abs(errors) / self.applied(deviations)
-        return replace(self, closed_factor=float(np.exp(_log_factor(z, trust_in(nodes)) + _margin(z, steps))))
+        return replace(self, closed_factor=float(np.exp(_log_factor(z, trust) + _margin(z, steps))))
 
     def applied(self, deviations: Deviations, closed: np.ndarray | bool = False) -> np.ndarray:
         logarithm = sum(weight * each for weight, each in zip(self.coefficients, deviations.features, strict=True))
@@ -251,9 +251,9 @@ def excess_in_gaps(errors: np.ndarray, std: np.ndarray, cells: np.ndarray, lengt
     return Excess.of(errors**2, std.astype(float) ** 2, clusterings, doubt=_OTHER_TIMES**2, trust=trust)
 
 
-def trust_in(nodes: int) -> float:
-    """From 0 to 1, of what so many held-out nodes show."""
-    return nodes / (nodes + _PRIOR_NODES)
+def trust_in(count: int) -> float:
+    """From 0 to 1, of what so many held-out nodes show, or times."""
+    return count / (count + _PRIOR_NODES)
 
 
 def _log_factor(sizes: np.ndarray, trust: float) -> float:
