@@ -1,6 +1,6 @@
 """Close most stations of a network: learn from the past, pick, and rebuild the times that follow. Default flags.
 
-    python -m scripts.checks.history DATA [SET ...]
+    python -m scripts.checks.history DATA [SET ...] [--histories SHARE ...]
 
 Each set is cut twice: the first 45% or 70% of its times are the history, and the next 30% are rebuilt from a tenth and
 from a fifth of the stations. Beside dgs stands its model without time, `--time none`. `Net3` needs wntr.
@@ -75,12 +75,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", type=Path)
     parser.add_argument("sets", nargs="*", default=list(SETS))
+    parser.add_argument("--histories", nargs="+", type=float, default=HISTORIES)
     options, verdicts, rows = parser.parse_args(), Verdicts(), []
     warnings.simplefilter("ignore", dgs.DgsWarning)
     print("| Set | RMSE | Over that without time | Coverage | Stated over real: `sample` | `reconstruct` |")
     for name in options.sets:
         (graph, table), trials = SETS[name](options.data), []
-        for history in HISTORIES:
+        for history in options.histories:
             cut, end = (round(share * table.shape[1]) for share in (history, history + FUTURE))
             for share in SHARES:
                 job = graph, table.iloc[:, :cut], table.iloc[:, cut:end], round(share * len(table))

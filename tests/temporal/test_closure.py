@@ -15,17 +15,23 @@ def plan():
     return dgs.sample(GRAPH, 4, history=PAST.reset_index())
 
 
-def test_they_are_true_in_a_season_like_the_last(plan):
-    result, truth = dgs.reconstruct(plan, TRUTH[800:].iloc[:, plan.nodes].reset_index()), TRUTH[800:].to_numpy().T
+def judged(plan, future):
+    """The reconstruction, and its coverage and RMSE at the closed stations."""
+    result, truth = dgs.reconstruct(plan, future.iloc[:, plan.nodes].reset_index()), future.to_numpy().T
     lower, upper = result.interval()
-    assert 0.92 < np.delete((lower <= truth) & (truth <= upper), plan.nodes, 0).mean() < 0.985
-    error = rmse(np.delete(result.values - truth, plan.nodes, 0))
+    covered = np.delete((lower <= truth) & (truth <= upper), plan.nodes, 0).mean()
+    return result, covered, rmse(np.delete(result.values - truth, plan.nodes, 0))
+
+
+def test_they_are_true_in_a_season_like_the_last(plan):
+    result, covered, error = judged(plan, TRUTH[800:])
+    assert 0.92 < covered < 0.985
     assert (plan.rmse, result.held_out_rmse) == pytest.approx((error, error), rel=0.2)
     assert error / 2 < result.held_out_range[0] < error < result.held_out_range[1] < 2 * error
 
 
-def test_they_widen_in_a_season_that_the_open_stations_find_wilder(plan):
+def test_they_are_true_in_a_season_three_times_as_wild(plan):
     usual = TRUTH.groupby(TRUTH.index.hour).transform("mean")
-    wild = hourly((usual + 3 * (TRUTH - usual)).to_numpy())
-    calm, stormy = (dgs.reconstruct(plan, each[800:].iloc[:, plan.nodes].reset_index()) for each in (TRUTH, wild))
-    assert 1.8 < rmse(stormy.std) / rmse(calm.std) < 3.5
+    result, covered, error = judged(plan, hourly((usual + 3 * (TRUTH - usual)).to_numpy())[800:])
+    assert 0.92 < covered < 0.985
+    assert result.held_out_range[0] < error < result.held_out_range[1]

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dgs.core.errors import InputError
+from dgs.models.temporal.closure import widening_since
 from dgs.models.temporal.dense import DenseSpectrum
 from dgs.models.temporal.faults import Stretch
 from dgs.models.temporal.gaps import Gaps, first_guess
@@ -152,7 +153,11 @@ def _estimate(job: Conditioning, means_only: bool, gaps: Gaps, table: np.ndarray
     found = deviations(gaps, filled, wanted, series.transform.zero, job.seed, 0 if means_only else DRAWS_WORK, run)
     stds = np.zeros(table.shape, np.float32)
     closed = np.take(gaps.missing[:, job.axis.read_places].all(axis=1), wanted // job.length)
-    stds.ravel()[wanted] = calibrated = series.calibration.applied(found, closed) if job.timed else found.model
+    calibrated = series.calibration.applied(found, closed) if job.timed else found.model
+    closed &= ~found.unread
+    if job.timed and not means_only and isinstance(series.spectrum, DenseSpectrum) and closed.any():
+        calibrated[closed] *= widening_since(series, gaps.precision, table, job.axis.read_places, job.seed, run)
+    stds.ravel()[wanted] = calibrated
     factors = np.zeros(table.shape, np.float16)
     factors.ravel()[wanted] = np.minimum(calibrated / found.model, 6e4)
     if series.low_rank_share:

@@ -60,7 +60,7 @@ class Calibration:
         x, z = np.column_stack(deviations.features)[~unread].astype(float), sizes[~unread]
         coefficients = _scale_regression(x, z * np.sqrt(np.pi / 2))
         z = z / np.exp(x @ coefficients)
-        coefficients[0] += _log_factor(z, len(z) / (len(z) + _PRIOR_COUNT)) + _margin(z, steps[~unread])
+        coefficients[0] += np.log(conformal_factor(z)) + _margin(z, steps[~unread])
         ordinary = cls(tuple(coefficients.tolist()))
         if not unread.any():
             return ordinary
@@ -254,6 +254,11 @@ def excess_in_gaps(errors: np.ndarray, std: np.ndarray, cells: np.ndarray, lengt
 def trust_in(count: int) -> float:
     """From 0 to 1, of what so many held-out nodes show, or times."""
     return count / (count + _PRIOR_NODES)
+
+
+def conformal_factor(sizes: np.ndarray) -> float:
+    """`_log_factor` as a factor, trusted by the number of the errors."""
+    return float(np.exp(_log_factor(sizes, len(sizes) / (len(sizes) + _PRIOR_COUNT))))
 
 
 def _log_factor(sizes: np.ndarray, trust: float) -> float:
