@@ -42,7 +42,6 @@ def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_m
     name = f"rounds from {len(feasible.required)} to {m} picks or {target_mse}"
     rows, points = feasible.checkpoint.get(name, ([], []))
     picks, curve = read + feasible.fetch(np.array(rows, np.int64)), dict[int, float](points)
-    saved = len(picks)
     with single_threaded_blas(), progress_bar("picking", m - len(picks)) as bar:
         while True:
             solved = len(picks)
@@ -59,9 +58,7 @@ def pick_in_rounds(feasible: FeasibleSet, objective: Objective, m: int, target_m
                 mse = objective.measure(picks.rows)
                 break
             bar.advance(len(picks) - solved)
-            if not exact or len(picks) >= _SLOWEST_GROWTH * saved:  # a small exact round is quicker than its file
-                feasible.checkpoint.put(name, (picks.rows[first:].tolist(), [*curve.items()]))
-                saved = len(picks)
+            feasible.checkpoint.put(name, (picks.rows[first:].tolist(), [*curve.items()]))
     # The rounds' estimates come from the same random numbers, so they share much of their error.
     values = np.maximum.accumulate(np.array([*curve.values()])[::-1])[::-1]
     values = values * (mse / values[-1]) if values[-1] else np.maximum(values, mse)
