@@ -27,4 +27,6 @@ def test_a_fit_fills_and_forecasts_the_next_hours():
     truth = 10 + np.arange(16)[:, None] + 3 * np.sin(2 * np.pi * np.arange(240, 248) / 24)
     hours = pd.date_range("2024-01-11", periods=6, freq="h", name="time")
     latest = pd.DataFrame(truth[::3, :6].T, hours, IDS[::3]).reset_index()
-    assert_allclose(dgs.reconstruct(RUNS / "fit", latest, forecast=2).values, truth, atol=0.3)
+    result = dgs.reconstruct(RUNS / "fit", latest, forecast=2)
+    assert_allclose(result.values, truth, atol=0.3)
+    assert_allclose(result.held_out_rmse, 0.0395, rtol=0.05)  # as stated by the version that wrote the run

@@ -57,7 +57,7 @@ def load(fields: Sequence[Mapping[str, Any]], table: pa.Table) -> tuple[Quantity
     for each in fields:
         own = [[next(rows) for _ in range(1 + bool(series["validation_times"]))] for series in each["series"]]
         clock = Clock(**each["clock"], open=tuple(own[0][0]["open"].tolist()))
-        series = tuple(_series(*pair) for pair in zip(each["series"], own, strict=True))
+        series = tuple(_series(*pair) for pair in zip(map(_migrated, each["series"]), own, strict=True))
         quantities.append(Quantity(each["name"], clock, series, own[0][0]["tail"], each["first_column"]))
     return tuple(quantities)
 
@@ -78,6 +78,19 @@ def _series_json(series: Series) -> dict[str, Any]:
         "validation_times": series.validation.times if series.validation else 0,
         "scores": asdict(series.scores) | {"excess": [*map(asdict, series.scores.excess)]},
         **{name: bool(getattr(series, name)) for name in _FLAGS},
+    }
+
+
+def _migrated(fields: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A fit may hold one squared excess for all gaps, and no coefficient for the season: its windows carry that."""
+    if isinstance(excess := fields["scores"]["excess"], list):
+        return fields
+    ratios = dict(zip(asdict(Excess()), (excess**0.5 * Excess().figures).tolist(), strict=True))
+    one, node, *windows, level, depth = fields["calibration"]["coefficients"]
+    return {
+        **fields,
+        "scores": fields["scores"] | {"excess": 3 * [ratios]},
+        "calibration": fields["calibration"] | {"coefficients": [one, node, sum(windows), *windows, level, depth]},
     }
 
 
