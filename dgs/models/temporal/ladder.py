@@ -12,6 +12,7 @@ from dgs.models.temporal.mixture import TimeKernels
 from dgs.models.temporal.network import Network
 from dgs.models.temporal.scales import node_scales
 from dgs.models.temporal.sparse import SparseSpectrum
+from dgs.models.temporal.uncertainty import trust_in
 
 Spectrum = DenseSpectrum | SparseSpectrum
 
@@ -20,7 +21,6 @@ _FIRST_STEPS, _LATER_STEPS, _MOST_STEPS = 3, 3, 10
 _LEAST_GAIN = 0.004  # of the held-out squared error, for one more step
 _CAUTION_RATIO, _MOST_CAUTION, _LEAST_MOVE = 5, 200, 0.02
 _REACHES = (4.0, 8.0, 16.0, 32.0)  # in hops
-_PRIOR_NODES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class Ladder:
         self._scales = {own: node_scales(network, self._training, own) for own in (False, True)}
         self.cells = np.flatnonzero(holdout.hidden)
         whole, nodes = holdout.whole[self.cells // table.shape[1]], holdout.whole.sum()
-        share = min(unread_share, 0.99) * nodes / (nodes + _PRIOR_NODES)  # a few nodes say little of the others
+        share = min(unread_share, 0.99) * trust_in(nodes)  # a few nodes say little of the others
         self._weights = np.where(whole, share / max(whole.sum(), 1), (1 - share) / max((~whole).sum(), 1))
 
     def climb(self, time: TimeKernels, dense: bool) -> list[Rung]:

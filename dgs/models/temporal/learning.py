@@ -17,7 +17,15 @@ from dgs.models.temporal.scales import node_scales
 from dgs.models.temporal.series import Scores, Series, Validation
 from dgs.models.temporal.table import Axis, NodeColumns, Table
 from dgs.models.temporal.transform import Transform
-from dgs.models.temporal.uncertainty import DRAWS_WORK, Calibration, Map, deviations, excess_in_gaps, trust_in
+from dgs.models.temporal.uncertainty import (
+    DRAWS_WORK,
+    Calibration,
+    Map,
+    deviations,
+    excess_in_gaps,
+    trust_in,
+    trust_in_values,
+)
 from dgs.parallel.communicator import Communicator
 
 MOST_DENSE_NODES = 1024
@@ -162,7 +170,7 @@ def _learn(
         inflation = (np.sum(trial.errors**2 / (slopes * found.model**2 + 1e-300)) + 30) / (len(cells) + 30)
         stds, trusts = (
             transform.moments(estimates, std)[1],
-            (len(cells) / (len(cells) + 30), trust_in(holdout.whole.sum())),
+            (trust_in_values(len(cells)), trust_in(holdout.whole.sum())),
         )
         in_gaps, unread = (
             excess_in_gaps(trial.errors[own], stds[own], cells[own], length, trust)

@@ -60,7 +60,7 @@ class Calibration:
         x, z = np.column_stack(deviations.features)[~unread].astype(float), sizes[~unread]
         coefficients = _scale_regression(x, z * np.sqrt(np.pi / 2))
         z = z / np.exp(x @ coefficients)
-        coefficients[0] += np.log(conformal_factor(z)) + _margin(z, steps[~unread])
+        coefficients[0] += _log_factor(z, trust_in_values(len(z))) + _margin(z, steps[~unread])
         ordinary = cls(tuple(coefficients.tolist()))
         if not unread.any():
             return ordinary
@@ -256,9 +256,14 @@ def trust_in(count: int) -> float:
     return count / (count + _PRIOR_NODES)
 
 
+def trust_in_values(count: int) -> float:
+    """The same, of so many held-out values."""
+    return count / (count + _PRIOR_COUNT)
+
+
 def conformal_factor(sizes: np.ndarray) -> float:
     """`_log_factor` as a factor, trusted by the number of the errors."""
-    return float(np.exp(_log_factor(sizes, len(sizes) / (len(sizes) + _PRIOR_COUNT))))
+    return float(np.exp(_log_factor(sizes, trust_in_values(len(sizes)))))
 
 
 def _log_factor(sizes: np.ndarray, trust: float) -> float:
